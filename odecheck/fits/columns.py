@@ -1,0 +1,89 @@
+"""Gather columns such as `theta[1,2]` or `theta.1.2` into variables."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from odecheck import limits
+from odecheck.arrays import Array
+from odecheck.errors import InputError
+
+_BRACKETS = re.compile(r"([^\[\]]+?)\s*((?:\[[^\[\]]+\])+)")
+_DOTS = re.compile(r"((?:\.\d+)+)\.?$", re.A)  # the last dot is R's, for a bracket
+_ARVIZ = re.compile(r"\('\w+', '([^']+)'.*\)")  # from `InferenceData.to_dataframe`
+_MAX_DIMS = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    columns: Array  # the position of each entry's column, in the variable's shape
+    labels: list[list[str] | None]  # per axis, where its indices are names
+
+
+def parse_name(column: str) -> tuple[str, tuple[str, ...]]:
+    if len(column) > 1000:
+        return column, ()
+    if match := _ARVIZ.fullmatch(column):
+        column = match[1]
+    if match := _BRACKETS.fullmatch(column):
+        return match[1], tuple(index.strip() for index in re.split(r",|\]\[", match[2][1:-1]))
+    if (match := _DOTS.search(column)) and match.start():
+        return column[: match.start()], tuple(match[1][1:].split("."))
+    return column, ()
+
+
+def gather(names: Sequence[str], label: str) -> tuple[dict[str, Variable], dict[str, str]]:
+    """The variables, and what is missing from those that are not whole. Empty names are skipped."""
+    for name, times in Counter(names).items():
+        if name and times > 1:
+            raise InputError(f"{label} has {times} columns named `{name}`. Remove or rename all but one.")
+    cells: dict[str, list[tuple[tuple[str, ...], int]]] = {}
+    for position, column in enumerate(names):
+        if column:
+            name, index = parse_name(column)
+            cells.setdefault(name, []).append((index, position))
+    variables, incomplete = {}, {}
+    for name, entries in cells.items():
+        variable = _variable(name, entries, label)
+        if isinstance(variable, Variable):
+            variables[name] = variable
+        else:
+            # It may not be needed, and each column can still be asked for by its own name.
+            variables |= {names[position]: Variable(np.array(position), []) for _, position in entries}
+            incomplete[name] = variable
+    return variables, incomplete
+
+
+def _variable(name: str, entries: list[tuple[tuple[str, ...], int]], label: str) -> Variable | str:
+    ranks = {len(index) for index, _ in entries}
+    if len(ranks) > 1:
+        return "its columns have different numbers of indices"
+    places, labels, shape = [], [], []
+    for axis in zip(*(index for index, _ in entries), strict=True):
+        if all(index.isascii() and index.isdigit() for index in axis):
+            numbers = [int(index) if len(index) < 19 else 10**19 for index in axis]
+            first, distinct = min(1, *numbers), set(numbers)
+            # Years or ages are labels: a full run of two or more that starts well above 1.
+            if not (min(numbers) > len(distinct) > 1 and max(numbers) - min(numbers) + 1 == len(distinct)):
+                places.append([number - first for number in numbers])
+                labels.append(None)
+                shape.append(max(numbers) - first + 1)
+                continue
+        order = {index: i for i, index in enumerate(dict.fromkeys(axis))}
+        places.append([order[index] for index in axis])
+        labels.append(list(order))
+        shape.append(len(order))
+    if math.prod(shape) > limits.ARRAY_ENTRIES or len(shape) > _MAX_DIMS:
+        raise InputError(
+            f"The indices of `{name}` in {label} imply an array past the limit of {limits.ARRAY_ENTRIES:,} "
+            f"entries and {_MAX_DIMS} dimensions. Check the column names."
+        )
+    if math.prod(shape) != len(entries) or len(set(zip(*places, strict=True))) not in (0, len(entries)):
+        return f"its indices run to {tuple(shape)}, but it has {len(entries)} columns"
+    columns = np.empty(shape, dtype=int)
+    columns[tuple(places)] = [position for _, position in entries] if shape else entries[0][1]
+    return Variable(columns, labels)

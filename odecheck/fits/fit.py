@@ -1,0 +1,169 @@
+"""The one form that every fit is read into."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from odecheck import limits
+from odecheck.arrays import Array
+from odecheck.errors import InputError, listing, suggestion
+
+LOG_DENSITY_NAMES = ("lp", "lp__", "logp", "logjoint", "potential_energy")
+LOG_LIKELIHOOD_NAME = "log_lik"
+SAMPLE_DIMS = ("chain", "draw")
+KEPT_BYTES = 32 * 2**20
+
+
+def is_numeric(variable: xr.Variable) -> bool:
+    return variable.dtype.kind in "fiub" and set(SAMPLE_DIMS) <= set(variable.dims)
+
+
+@dataclass(eq=False)
+class Fit:
+    """ArviZ's groups, possibly still on disk. Draws are numbered chain by chain."""
+
+    label: str
+    groups: dict[str, xr.Dataset]
+    files: list[Path] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    attrs: dict[str, object] = field(default_factory=dict)
+    incomplete: dict[str, str] = field(default_factory=dict)  # variables with columns missing, and which
+    netcdf: Path | None = None  # a file that holds exactly these groups
+    _kept: dict[tuple[str, str], Array] = field(default_factory=dict, repr=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        sizes = self.groups["posterior"].sizes
+        return sizes["chain"], sizes["draw"]
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    def names(self, group: str = "posterior") -> list[str]:
+        """The group's numeric variables that have a value for each draw."""
+        dataset = self.groups.get(group, xr.Dataset())
+        return [str(name) for name in dataset.data_vars if is_numeric(dataset.variables[name])]
+
+    def dims(self, name: str, group: str = "posterior") -> list[str]:
+        """A variable's own dimensions, in the order in which the model that made it indexed them."""
+        stored = [str(dim) for dim in self.groups[group].variables[name].dims]
+        own = [dim for dim in stored if dim not in SAMPLE_DIMS]
+        numbers = [re.search(r"_dim_(\d+)$", dim) for dim in own]
+        if all(numbers):
+            return [dim for _, dim in sorted(zip((int(n[1]) for n in numbers if n), own, strict=True))]
+        # A column-major language writes every axis in reverse, which puts the draws last.
+        return own[::-1] if set(stored[-2:]) == set(SAMPLE_DIMS) else own
+
+    def entry_shape(self, name: str, group: str = "posterior") -> tuple[int, ...]:
+        return tuple(self.groups[group].sizes[dim] for dim in self.dims(name, group))
+
+    def entries(self, name: str, group: str = "posterior") -> int:
+        return int(np.prod(self.entry_shape(name, group)))
+
+    def labels(self, name: str, group: str = "posterior") -> list[str]:
+        """'sigma', 'y0[0]' or 'y0[hare]' for each entry, in C order."""
+        dataset = self.groups[group]
+        axes = [[str(label) for label in dataset[dim].values] for dim in self.dims(name, group)]
+        axes = [axis if len(set(axis)) == len(axis) else list(map(str, range(len(axis)))) for axis in axes]
+        if not axes:
+            return [name]
+        cells = np.ndindex(*map(len, axes))
+        return [f"{name}[{', '.join(axis[i] for axis, i in zip(axes, cell, strict=True))}]" for cell in cells]
+
+    def where(self, row: int) -> str:
+        chain, draw = divmod(int(row), self.shape[1])
+        return f"chain {chain}, draw {draw}"
+
+    def values(self, name: str, rows: Array | slice = slice(None), group: str = "posterior") -> Array:
+        """(draw, ...) for the sorted `rows`. A large variable is read in part, and not kept."""
+        if (group, name) in self._kept:
+            return self._kept[group, name][rows]
+        variable = self.groups[group].variables[name]
+        order = (*SAMPLE_DIMS, *self.dims(name, group))
+        shape = self.entry_shape(name, group)
+        whole = isinstance(rows, slice) and rows == slice(None)
+        if whole and variable.size * 8 > limits.VARIABLE_BYTES:
+            raise InputError(
+                f"`{name}` in {self.label} takes {variable.size * 8 / 2**30:.0f} GB, and the limit for a "
+                f"variable that is read whole is {limits.VARIABLE_BYTES / 2**30:.0f} GB. Thin the fit."
+            )
+        try:
+            if whole or variable.size * 8 <= KEPT_BYTES:
+                self._kept[group, name] = _numbers(variable.compute(), order).reshape(self.size, *shape)
+                return self._kept[group, name][rows]
+            chains, draws = np.divmod(np.arange(self.size)[rows], self.shape[1])
+            parts = [
+                _numbers(variable.isel(chain=[chain], draw=_run(draws[chains == chain])).compute(), order)[0]
+                for chain in np.unique(chains)
+            ]
+        except (OSError, RuntimeError, EOFError) as error:
+            raise InputError(f"{self.label} is damaged: `{name}` cannot be read ({error}). Copy it again.") from None
+        return np.concatenate(parts)
+
+    def forget(self) -> None:
+        """Drop what has been read, after a change to the groups."""
+        self._kept.clear()
+
+    def pieces(self, name: str, group: str) -> Iterator[tuple[int, Array]]:
+        """(first row, (draw, entry)) over all draws, a bounded amount at a time."""
+        step = max(1, KEPT_BYTES // 8 // max(1, self.entries(name, group)))
+        for first in range(0, self.size, step):
+            values = self.values(name, slice(first, first + step), group)
+            yield first, values.reshape(len(values), -1)
+
+    def parameter(self, name: str) -> Array:
+        """All draws of a posterior variable that a model needs, which must all be numbers."""
+        if name not in self.names():
+            if name in self.incomplete:
+                raise InputError(f"{self.label} has only part of `{name}`: {self.incomplete[name]}. Export it whole.")
+            raise InputError(
+                f"The model needs `{name}`, which {self.label} does not have.{suggestion(name, self.names())} "
+                f"The fit has {listing(self.names())}. Check that the model and the fit belong together."
+            )
+        values = self.values(name)
+        bad = ~np.isfinite(values.reshape(self.size, -1))
+        if bad.any():
+            row, entry = np.argwhere(bad)[0]
+            raise InputError(
+                f"`{self.labels(name)[entry]}` is {values.reshape(bad.shape)[row, entry]} at {self.where(row)} of "
+                f"{self.label} (NaN or infinite in {bad.any(axis=1).sum()} of {self.size} draws). A sampler gives "
+                "no such draws: export the fit again, or leave out the damaged chain."
+            )
+        return values
+
+    def log_density(self) -> tuple[str, str] | None:
+        """(name, group) of the sampler's log density, whatever its sign."""
+        for name in LOG_DENSITY_NAMES:
+            for group in ("sample_stats", "posterior"):
+                if name in self.names(group) and self.entries(name, group) == 1:
+                    values = self.values(name, group=group)
+                    # Stan writes zeros where it has none.
+                    if np.isfinite(values).any() and values.any():
+                        return name, group
+        return None
+
+    def log_likelihoods(self) -> list[tuple[str, str]]:
+        """(name, group) of each stored log-likelihood variable."""
+        found = [(name, "log_likelihood") for name in self.names("log_likelihood")]
+        elsewhere = [(LOG_LIKELIHOOD_NAME, "posterior"), ("log_likelihood", "sample_stats")]
+        return found or [(name, group) for name, group in elsewhere if name in self.names(group)][:1]
+
+    def data(self) -> dict[str, xr.Variable]:
+        """Observed and constant data, not yet read."""
+        groups = [self.groups.get(group, xr.Dataset()) for group in ("constant_data", "observed_data")]
+        return {str(name): group.variables[name] for group in groups for name in group.data_vars}
+
+
+def _run(indices: Array) -> Array | slice:
+    consecutive = (np.diff(indices) == 1).all()
+    return slice(int(indices[0]), int(indices[-1]) + 1) if consecutive else indices
+
+
+def _numbers(variable: xr.Variable, order: tuple[str, ...]) -> Array:
+    values = variable.transpose(*order).values
+    return np.asarray(values, dtype=float if values.dtype.kind == "f" else np.int64)

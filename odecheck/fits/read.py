@@ -1,0 +1,105 @@
+"""Tell what kind of fit was given, and read it."""
+
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from odecheck.errors import InputError, listing
+from odecheck.fits import stores
+from odecheck.fits.fit import Fit
+from odecheck.fits.json_draws import read_json_draws
+from odecheck.fits.tables import assemble, read_tables
+from odecheck.fits.text import looks_like_json, peek, require_file
+
+_TABLE = re.compile(r"\.(csv|tsv)(\.gz)?$", re.I)
+
+
+def fit_paths(fit: Any) -> list[Path] | None:
+    """The files or folders behind `fit`, or None if it is an object in memory."""
+    if isinstance(fit, str | os.PathLike):
+        return [Path(fit).expanduser()]
+    if isinstance(fit, list | tuple) and fit and all(isinstance(item, str | os.PathLike) for item in fit):
+        return [Path(item).expanduser() for item in fit]
+    if type(fit).__module__.startswith("cmdstanpy"):
+        if type(fit).__name__ != "CmdStanMCMC":
+            raise InputError(f"A {type(fit).__name__} is not the output of MCMC. Audit the result of `sample`.")
+        # cmdstanpy 1.x keeps the files on a run set, 2.x on the fit.
+        return [Path(file) for file in getattr(fit, "csv_files", None) or fit.runset.csv_files]
+    return None
+
+
+def read_fit(fit: Any) -> Fit:
+    if isinstance(fit, Fit):
+        return fit
+    paths = fit_paths(fit)
+    if paths is None:
+        groups = stores.groups_of(fit)
+        if groups is None:
+            raise InputError(
+                f"A {type(fit).__name__} is not a fit that odecheck knows. Give a path, a DataTree, an "
+                "InferenceData or a cmdstanpy fit; ArviZ converts most samplers' output to a DataTree."
+            )
+        return stores.from_groups(groups, "the fit")
+    label = paths[0].resolve().name if len(paths) == 1 else f"{paths[0].name} and {len(paths) - 1} more"
+    files, skipped = [], []
+    for path in paths:
+        inside, others = _in_folder(path) if path.is_dir() and not stores.is_zarr(path) else ([path], [])
+        files += inside
+        skipped += others
+    result = _read_files(files, label)
+    if skipped:
+        result.warnings.append(f"Not read, as they are not Stan's draws: {listing(p.name for p in skipped)}.")
+    return result
+
+
+def _natural(path: Path) -> list[Any]:
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", path.name))]
+
+
+def _is_stan_draws(path: Path) -> bool:
+    header = re.search(r'^"?lp__.*', peek(path), re.M)
+    # A diagnostic file has the same first columns, then momenta and gradients.
+    return header is not None and not re.search(r"energy__,([^,]+),.*\bp_\1,.*\bg_\1\b", header[0])
+
+
+def _in_folder(folder: Path) -> tuple[list[Path], list[Path]]:
+    """The files that make up the fit, and tables beside them that do not."""
+    try:
+        entries = sorted((path for path in folder.iterdir() if not path.name.startswith(".")), key=_natural)
+    except OSError as error:
+        raise InputError(f"{folder} cannot be listed: {error.strerror}. Check its permissions.") from None
+    tables = [path for path in entries if _TABLE.search(path.name) and path.is_file()]
+    stan = [path for path in tables if _is_stan_draws(path)]
+    stored = [path for path in entries if path.suffix in (".nc", ".zarr")]
+    if tables:
+        return stan or tables, [path for path in tables if stan and path not in stan]
+    if len(stored) == 1:
+        return stored, []
+    found = f"holds {listing(path.name for path in stored)}" if stored else "holds no CSV files of draws"
+    raise InputError(f"The folder {folder} {found}. Name the fit's file or files.")
+
+
+def _is_store(path: Path) -> bool:
+    if path.is_dir():
+        return True
+    return require_file(path).startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")) or path.suffix in (".nc", ".nc4")
+
+
+def _read_files(files: Sequence[Path], label: str) -> Fit:
+    kinds = {_is_store(path) for path in files}
+    for i, path in enumerate(files):
+        if any(path.samefile(earlier) for earlier in files[:i]):
+            raise InputError(f"{path} is given twice. Name each chain's file once.")
+    if len(kinds) > 1:
+        raise InputError(f"{listing(path.name for path in files)} are in different formats. Give one fit.")
+    if kinds == {True}:
+        fits = [
+            stores.from_groups((stores.read_zarr if path.is_dir() else stores.read_netcdf)(path), path.name, path)
+            for path in files
+        ]
+        return fits[0] if len(fits) == 1 else stores.join(fits, label)
+    if all(looks_like_json(peek(path)) for path in files):
+        return assemble([read_json_draws(path) for path in files], label)
+    return assemble(read_tables(files), label)

@@ -1,0 +1,204 @@
+"""Fits that are already labelled arrays: netCDF, zarr, and ArviZ's objects."""
+
+import json
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from odecheck.errors import InputError, listing
+from odecheck.fits.chains import equalise, refuse_if_not_mcmc
+from odecheck.fits.fit import SAMPLE_DIMS, Fit
+from odecheck.fits.tables import refuse_copied_chains
+
+RESAMPLED = "odecheck_resampled"  # the attribute that marks draws as already corrected
+SLASH = "\u2215"  # stands for "/" in a stored name such as CL/F, which netCDF takes for a path
+_ALIASES = {"chains": "chain", "walker": "chain", "draws": "draw", "iteration": "draw", "sample": "draw"}
+_OPTIONS: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
+# Codecs are named by the file, and some run code to decode.
+_CODECS = {"blosc", "zlib", "gzip", "bz2", "lzma", "lz4", "zstd", "delta", "shuffle", "fixedscaleoffset"}
+_CODECS |= {"quantize", "bitround", "astype", "packbits", "crc32", "crc32c", "adler32", "fletcher32"}
+_CODECS |= {"vlen-utf8", "vlen-bytes", "bytes", "transpose", "sharding_indexed", "categorize"}
+
+
+def read_netcdf(path: Path) -> dict[str, xr.Dataset]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            with path.open("rb") as file:
+                if file.read(3) == b"CDF":
+                    return {"/": xr.open_dataset(path, engine="scipy", **_OPTIONS)}
+            return dict(xr.open_groups(path, engine="h5netcdf", phony_dims="sort", **_OPTIONS))
+    except (OSError, ValueError, KeyError, RuntimeError, IndexError, TypeError, AttributeError) as error:
+        problem = "is truncated: its end is missing" if "truncated file" in str(error) else None
+        raise InputError(
+            f"{path} {problem or f'cannot be read as netCDF ({error})'}. Copy or download it again, or save "
+            "the fit again once nothing else has it open."
+        ) from None
+
+
+def is_zarr(path: Path) -> bool:
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
+
+
+def _codecs(metadata: Any, inside: bool = False) -> set[str]:
+    if isinstance(metadata, list):
+        return {name for item in metadata for name in _codecs(item, inside)}
+    if not isinstance(metadata, dict):
+        return {metadata} if inside and isinstance(metadata, str) else set()
+    found = {str(metadata[key]) for key in ("id", "name") if inside and key in metadata}
+    for key, value in metadata.items():
+        if key != "attributes":
+            found |= _codecs(value, key in ("codecs", "index_codecs", "filters", "compressor", "compressors"))
+    return found
+
+
+def read_zarr(path: Path) -> dict[str, xr.Dataset]:
+    try:
+        import zarr  # noqa: F401
+    except ImportError:
+        raise InputError(f"{path} is a zarr store. Install odecheck's `zarr` extra to read it.") from None
+    try:
+        for folder, _, files in os.walk(path, followlinks=True):
+            for name in {".zarray", ".zmetadata", "zarr.json"} & set(files):
+                codecs = _codecs(json.loads(Path(folder, name).read_bytes()))
+                if unknown := {codec.removeprefix("numcodecs.") for codec in codecs} - _CODECS:
+                    raise InputError(
+                        f"{path} is encoded with {listing(sorted(unknown))}, which odecheck will not run. "
+                        "Save the fit with plain arrays, or as netCDF."
+                    )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return dict(xr.open_groups(path, engine="zarr", consolidated=False, **_OPTIONS))
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+        raise InputError(f"{path} cannot be read as a zarr store ({error}). Copy it again, whole.") from None
+
+
+def groups_of(fit: Any) -> dict[str, xr.Dataset] | None:
+    """The groups of a DataTree, an ArviZ 0.x InferenceData or a lone Dataset."""
+    if isinstance(fit, xr.DataTree):
+        return {"/" if node is fit else node.relative_to(fit): node.to_dataset() for node in fit.subtree}
+    if isinstance(fit, xr.Dataset):
+        return {"/": fit}
+    if callable(getattr(fit, "groups", None)) and hasattr(fit, "posterior"):
+        root = xr.Dataset(attrs=dict(getattr(fit, "attrs", None) or {}))
+        return {"/": root} | {name: getattr(fit, name) for name in fit.groups()}
+    return None
+
+
+def _with_sample_dims(dataset: xr.Dataset) -> xr.Dataset:
+    if "sample" in dataset.indexes and set(SAMPLE_DIMS) <= set(dataset.indexes["sample"].names):
+        return dataset.unstack("sample").transpose(*SAMPLE_DIMS, ...)
+    for alias, dim in _ALIASES.items():
+        if alias in dataset.dims and dim not in dataset.dims:
+            dataset = dataset.drop_vars(dim, errors="ignore").rename({alias: dim})
+    if "draw" in dataset.dims and "chain" not in dataset.dims:
+        dataset = dataset.drop_vars("chain", errors="ignore").expand_dims(chain=[0])
+    return dataset
+
+
+def from_groups(found: Mapping[str, xr.Dataset], label: str, path: Path | None = None) -> Fit:
+    groups = {name.strip("/"): dataset for name, dataset in found.items()}
+    root = groups.pop("", xr.Dataset())
+    intact = "posterior" in groups
+    if not intact and root.data_vars:
+        groups["posterior"] = root
+    if "posterior" not in groups:
+        raise InputError(f"{label} has no posterior group (it has {listing(groups)}). Give an MCMC fit.")
+    for name, dataset in groups.items():
+        slashed = {n: n.replace(SLASH, "/") for n in map(str, {*dataset.variables, *dataset.dims}) if SLASH in n}
+        groups[name] = dataset.rename(slashed) if slashed else dataset
+    for name in {"posterior", "sample_stats", "log_likelihood"} & groups.keys():
+        labelled = _with_sample_dims(groups[name])
+        intact &= labelled is groups[name]
+        groups[name] = labelled
+    posterior = groups["posterior"]
+    if not set(SAMPLE_DIMS) <= set(posterior.dims):
+        raise InputError(
+            f"The posterior of {label} has dimensions {listing(posterior.dims)}. Name two of them chain and draw."
+        )
+    attrs = root.attrs | posterior.attrs
+    if attrs.get(RESAMPLED):
+        raise InputError(
+            f"{label} holds draws that odecheck has already corrected by resampling, and they must not be "
+            "weighted twice. Audit the original fit."
+        )
+    names = [f"{n}__" for n in map(str, groups.get("sample_stats", ()))] + list(map(str, posterior))
+    refuse_if_not_mcmc(label, {key: str(value).split(" ")[0] for key, value in attrs.items()}, names)
+    fit = Fit(label, groups, [path] if path else [], attrs=dict(root.attrs))
+    if not fit.size or not fit.names():
+        raise InputError(f"The posterior of {label} holds no draws. Check that the sampler finished.")
+    for name in {"sample_stats", "log_likelihood"} & groups.keys():
+        intact &= _align(fit, name)
+    if _trim_padding(fit) and intact and path is not None and path.is_file():
+        fit.netcdf = path
+    return fit
+
+
+def _align(fit: Fit, group: str) -> bool:
+    """Match a group's draws to the posterior's by their labels. True if they already matched."""
+    posterior, dataset = fit.groups["posterior"], fit.groups[group]
+    if not set(SAMPLE_DIMS) <= set(dataset.dims):
+        return True
+    differing = [dim for dim in SAMPLE_DIMS if not np.array_equal(posterior[dim].values, dataset[dim].values)]
+    for dim in differing:
+        own, wanted = dataset[dim].values, posterior[dim].values
+        if len(set(own)) == len(own) and set(wanted) <= set(own) and dim in posterior.coords:
+            dataset = dataset.sel({dim: wanted})
+        elif len(own) != len(wanted):
+            raise InputError(
+                f"In {fit.label}, {group} has {len(own)} {dim}s and the posterior {len(wanted)}, with no labels "
+                "to match them by. Thin or select all groups together."
+            )
+    fit.groups[group] = dataset
+    return not differing
+
+
+def _trim_padding(fit: Fit) -> bool:
+    """Joining chains of unequal length pads the short ones with NaN. True if there was none."""
+    floats = [name for name in fit.names() if fit.groups["posterior"][name].dtype.kind == "f"]
+    small = sorted(floats, key=fit.entries)[:3]
+    small = [name for name in small if 0 < fit.entries(name) <= 1000]
+    if not small:
+        return True
+    empty = np.all([np.isnan(fit.values(name)).reshape(*fit.shape, -1).all(axis=2) for name in small], axis=0)
+    padding = np.logical_and.accumulate(empty[:, ::-1], axis=1).sum(axis=1)
+    if not padding.any() or (padding == fit.shape[1]).any():
+        return True
+    lengths = {f"chain {i} of {fit.label}": fit.shape[1] - int(n) for i, n in enumerate(padding)}
+    kept, length, notes = equalise(lengths)
+    choice = {"chain": [i for i, label in enumerate(lengths) if label in kept], "draw": slice(length)}
+    sizes = dict(zip(SAMPLE_DIMS, fit.shape, strict=True))
+    for name, dataset in fit.groups.items():
+        if all(dataset.sizes.get(dim) == size for dim, size in sizes.items()):
+            fit.groups[name] = dataset.isel(choice)
+    fit.warnings += notes or [f"The last draws of {fit.label} are empty: the first {length} of each chain are used."]
+    fit.forget()
+    return False
+
+
+def join(fits: Sequence[Fit], label: str) -> Fit:
+    """Chains that were saved in separate files, as one fit."""
+    first = fits[0]
+    for fit in fits[1:]:
+        shapes = [{(name, f.entry_shape(name)) for name in f.names()} for f in (first, fit)]
+        if shapes[0] != shapes[1]:
+            raise InputError(f"{first.label} and {fit.label} come from different models. Give the chains of one run.")
+    kept, length, notes = equalise({str(fit.files[0]): fit.shape[1] for fit in fits})
+    fits = [fit for fit in fits if str(fit.files[0]) in kept]
+    groups = {name: dataset for name, dataset in first.groups.items() if "chain" not in dataset.dims}
+    for name in ("posterior", "sample_stats", "log_likelihood"):
+        if all(name in fit.groups for fit in fits):
+            parts = [fit.groups[name].isel(draw=slice(length)) for fit in fits]
+            joined = xr.concat(parts, "chain", data_vars="minimal", coords="minimal", compat="override", join="override")
+            groups[name] = joined.assign_coords(chain=np.arange(joined.sizes["chain"]))
+    warnings_ = [warning for fit in fits for warning in fit.warnings] + notes
+    joined_fit = Fit(label, groups, [fit.files[0] for fit in fits], warnings_)
+    refuse_copied_chains(joined_fit, [f"{fit.files[0]} (chain {i})" for fit in fits for i in range(fit.shape[0])])
+    return joined_fit

@@ -1,0 +1,1 @@
+"""Arrays in, trajectories out. Draws run along the last axis throughout."""

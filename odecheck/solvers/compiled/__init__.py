@@ -1,0 +1,1 @@
+"""Machine code from an expression graph, through LLVM."""

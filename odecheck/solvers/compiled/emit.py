@@ -1,0 +1,189 @@
+"""Write LLVM assembly, for scalars or for vectors of draws, and compile it."""
+
+import struct
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import llvmlite.binding as llvm
+
+from odecheck.solvers.trace.graph import FUNCTIONS, Code
+
+_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+_COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
+_INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor"}
+_LOCK = threading.Lock()
+
+
+class Emitter:
+    """Each method appends instructions and returns the name of the result.
+
+    Only numbers and names made here reach the text. `flags` are LLVM's fast-math flags.
+    """
+
+    def __init__(self, lanes: int = 1, flags: str = "") -> None:
+        self.lanes, self.flags = lanes, flags
+        self.real = "double" if lanes == 1 else f"<{lanes} x double>"
+        self.truth = "i1" if lanes == 1 else f"<{lanes} x i1>"
+        self._lines: list[str] = []
+        self._declared: set[str] = set()
+        self._count = 0
+
+    def text(self) -> str:
+        return "\n".join([*sorted(self._declared), *self._lines])
+
+    def line(self, text: str) -> None:
+        self._lines.append(text)
+
+    def name(self) -> str:
+        self._count += 1
+        return f"v{self._count}"
+
+    def value(self, instruction: str) -> str:
+        name = "%" + self.name()
+        self.line(f"{name} = {instruction}")
+        return name
+
+    def number(self, value: float) -> str:
+        literal = "0x" + struct.pack(">d", value).hex()
+        return literal if self.lanes == 1 else f"splat (double {literal})"
+
+    def broadcast(self, scalar: str) -> str:
+        if self.lanes == 1:
+            return scalar
+        first = self.value(f"insertelement {self.real} poison, double {scalar}, i32 0")
+        mask = f"<{self.lanes} x i32> zeroinitializer"
+        return self.value(f"shufflevector {self.real} {first}, {self.real} poison, {mask}")
+
+    def at(self, base: str, index: str | int, element: str | None = None) -> str:
+        return self.value(f"getelementptr {element or self.real}, ptr {base}, i64 {index}")
+
+    def load(self, address: str) -> str:
+        return self.value(f"load {self.real}, ptr {address}, align 8")
+
+    def scalar(self, base: str, index: str | int) -> str:
+        return self.broadcast(self.value(f"load double, ptr {self.at(base, index, 'double')}"))
+
+    def store(self, value: str, address: str) -> None:
+        self.line(f"store {self.real} {value}, ptr {address}, align 8")
+
+    def reserve(self, size: int = 1) -> str:
+        return self.value(f"alloca [{max(size, 1)} x {self.real}], align 64")
+
+    def compare(self, test: str, a: str, b: str) -> str:
+        return self.value(f"fcmp {test} {self.real} {a}, {b}")
+
+    def both(self, a: str, b: str, op: str = "and") -> str:
+        return self.value(f"{op} {self.truth} {a}, {b}")
+
+    def choose(self, condition: str, yes: str, no: str) -> str:
+        return self.value(f"select {self.truth} {condition}, {self.real} {yes}, {self.real} {no}")
+
+    def smaller(self, a: str, b: str) -> str:
+        """The minimum; `b` if either is NaN."""
+        return self.choose(self.compare("olt", a, b), a, b)
+
+    def larger(self, a: str, b: str) -> str:
+        return self.choose(self.compare("ogt", a, b), a, b)
+
+    def op(self, op: str, *args: str) -> str:
+        """One operation of the graph."""
+        real, zero = self.real, self.number(0.0)
+        a, b = args[0], args[-1]
+        if op in _ARITHMETIC:
+            return self.value(f"{_ARITHMETIC[op]} {self.flags} {real} {a}, {b}")
+        if op == "neg":
+            return self.value(f"fneg {real} {a}")
+        if op in _INTRINSICS:
+            name = f"llvm.{_INTRINSICS[op]}.{'' if self.lanes == 1 else f'v{self.lanes}'}f64"
+            self._declared.add(f"declare {real} @{name}({real})")
+            return self.value(f"call {real} @{name}({real} {a})")
+        if op in FUNCTIONS:
+            return self._library(op, args)
+        if op in ("min", "max"):
+            first = self.compare("olt" if op == "min" else "ogt", a, b)
+            return self.choose(self.both(first, self.compare("uno", a, a), "or"), a, b)
+        if op == "select":
+            return self.choose(self.compare("une", a, zero), args[1], b)
+        if op == "mod":  # Python's takes the sign of the divisor
+            rest = self._library("fmod", args)
+            return self.choose(self.compare("olt", self.op("mul", rest, b), zero), self.op("add", rest, b), rest)
+        if op in _COMPARISONS:
+            holds = self.compare(_COMPARISONS[op], a, b)
+        elif op == "not":
+            holds = self.compare("oeq", a, zero)
+        else:
+            holds = self.both(self.compare("une", a, zero), self.compare("une", b, zero), op)
+        return self.value(f"uitofp {self.truth} {holds} to {real}")
+
+    def _library(self, name: str, args: tuple[str, ...]) -> str:
+        signature = ", ".join(["double"] * len(args))
+        self._declared.add(f"declare double @{name}({signature}) nounwind willreturn speculatable memory(none)")
+        if self.lanes == 1:
+            return self.value(f"call double @{name}({', '.join(f'double {a}' for a in args)})")
+        result = "poison"
+        for lane in range(self.lanes):
+            parts = [self.value(f"extractelement {self.real} {a}, i32 {lane}") for a in args]
+            one = self.value(f"call double @{name}({', '.join(f'double {p}' for p in parts)})")
+            result = self.value(f"insertelement {self.real} {result}, double {one}, i32 {lane}")
+        return result
+
+    @contextmanager
+    def loop(self, end: str | int, stride: int = 1) -> Iterator[str]:
+        """for (i = 0; i < end; i += stride), for a positive `end`."""
+        before, body, latch, after, index, following = (self.name() for _ in range(6))
+        self.line(f"br label %{before}\n{before}:\nbr label %{body}\n{body}:")
+        self.line(f"%{index} = phi i64 [0, %{before}], [%{following}, %{latch}]")
+        yield f"%{index}"
+        self.line(f"br label %{latch}\n{latch}:\n%{following} = add i64 %{index}, {stride}")
+        self.line(f"br i1 {self.value(f'icmp slt i64 %{following}, {end}')}, label %{body}, label %{after}")
+        self.line(f"{after}:")
+
+    def each(self, size: int, body: Callable[[str], None], unroll: int = 12) -> None:
+        """Run `body` for each index: written out if they are few, so that values stay in registers."""
+        if size <= unroll:
+            for i in range(size):
+                body(str(i))
+        else:
+            with self.loop(size) as index:
+                body(index)
+
+    def right_hand_side(self, code: Code, n_states: int, inline: bool) -> None:
+        """Define @rhs(t, y, args, consts, out)."""
+        pointers = ", ".join(f"ptr noalias %{name}" for name in ("y", "args", "consts", "out"))
+        self.line(f"define internal void @rhs({self.real} %t, {pointers}) {'always' if inline else 'no'}inline {{")
+        values: list[str] = []
+        for op, *args in code.nodes:
+            if op == "const":
+                values.append(self.scalar("%consts", args[0]))
+            elif op != "input":
+                values.append(self.op(op, *(values[a] for a in args)))
+            elif args[0] == 0:
+                values.append("%t")
+            else:
+                base, index = ("%y", args[0] - 1) if args[0] <= n_states else ("%args", args[0] - 1 - n_states)
+                values.append(self.load(self.at(base, index)))
+        for i, output in enumerate(code.outputs):
+            self.store(values[output], self.at("%out", i))
+        self.line("ret void\n}")
+
+    def call_rhs(self, t: str, y: str, args: str, consts: str, out: str) -> None:
+        self.line(f"call void @rhs({self.real} {t}, ptr {y}, ptr {args}, ptr {consts}, ptr {out})")
+
+
+def compile_text(text: str) -> llvm.ExecutionEngine:
+    """Compile for this machine. The functions live as long as the engine does."""
+    with _LOCK:
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+        machine = llvm.Target.from_default_triple().create_target_machine(
+            cpu=llvm.get_host_cpu_name(), features=llvm.get_host_cpu_features().flatten(), opt=2, jit=True
+        )
+        module = llvm.parse_assembly(text)
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        options = llvm.create_pipeline_tuning_options(speed_level=1)
+        builder = llvm.create_pass_builder(machine, options)
+        builder.getModulePassManager().run(module, builder)
+        engine = llvm.create_mcjit_compiler(module, machine)
+        engine.finalize_object()
+        return engine

@@ -1,0 +1,132 @@
+"""SciPy's and scikit-odes' solvers, on the user's own Python function."""
+
+import os
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from scipy import integrate
+
+from odecheck.arrays import Array
+from odecheck.errors import InputError
+from odecheck.solvers.one_by_one import OneByOne, Stopped
+
+Slope = Callable[[float, Array], Array]
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Failures are counted and reported once; these libraries also print each one, from C."""
+    sys.stdout.flush()
+    with open(os.devnull, "w") as nowhere, warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        saved = os.dup(1)
+        os.dup2(nowhere.fileno(), 1)
+        try:
+            yield
+        finally:
+            os.dup2(saved, 1)
+            os.close(saved)
+
+
+class PythonSolver(OneByOne):
+    """`method` is "odes:bdf", "scipy:odeint", "scipy:vode", or "scipy:" and a method of `solve_ivp`."""
+
+    def advance(self, t: Array, y: Array, stops: Array, rate: Array | None) -> Array:
+        with _quiet():
+            return super().advance(t, y, stops, rate)
+
+    def solve(self, draw: int, t0: float, y0: Array, times: Array, rate: Array | None) -> Array:
+        function = self.system.bind(self.batch.args[:, draw])
+        low, high = self.window
+        calls, allowed = 0, 4 * self.control.max_steps + 100 * len(times)
+
+        def slope(t: float, y: Array) -> Array:
+            nonlocal calls
+            calls += 1
+            if calls > allowed and limited:
+                raise Stopped(t)
+            value = function(low if t < low else high if t > high else t, y)
+            return value if rate is None else value + rate
+
+        method = self.method
+        if method == "scipy:LSODA" and self.control.reference:
+            method = "scipy:odeint"  # the same code, without Python between its steps
+        run = {"odes:bdf": self._odes, "scipy:odeint": self._odeint, "scipy:vode": self._vode}.get(method)
+        limited = run is None  # `solve_ivp` has no step limit of its own
+        try:
+            states = (run or self._solve_ivp)(slope, t0, y0, times)
+        finally:
+            self.work[draw] += calls
+        return states
+
+    def _solve_ivp(self, slope: Slope, t0: float, y0: Array, times: Array) -> Array:
+        c = self.control
+        if not np.isfinite(slope(t0, y0)).all():
+            raise Stopped(t0)
+        options = {"rtol": c.rtol, "atol": c.atol, "max_step": c.max_step}
+        try:
+            result = integrate.solve_ivp(slope, (t0, times[-1]), y0, self.method[6:], times, **options)
+        except (ValueError, np.linalg.LinAlgError):  # NaN reached an implicit method's linear algebra
+            raise Stopped(np.nan) from None
+        states = np.reshape(np.transpose(result.y), (-1, len(y0)))
+        if not result.success:
+            raise Stopped(np.nan, states)
+        return states
+
+    def _odeint(self, slope: Slope, t0: float, y0: Array, times: Array) -> Array:
+        c = self.control
+        options: dict[str, Any] = {"rtol": c.rtol, "atol": c.atol, "mxstep": c.max_steps}
+        if c.max_step < np.inf:
+            options["hmax"] = c.max_step
+        if c.reference:
+            options["tcrit"] = times[-1:]
+        states, info = integrate.odeint(slope, y0, [t0, *times], tfirst=True, full_output=True, **options)
+        if "successful" not in info["message"]:
+            reached = int(np.argmax(~(info["tcur"] >= times)))
+            raise Stopped(float(np.clip(info["tcur"][reached], t0, times[-1])), states[1 : reached + 1])
+        return states[1:]
+
+    def _vode(self, slope: Slope, t0: float, y0: Array, times: Array) -> Array:
+        c = self.control
+        longest = c.max_step if c.max_step < np.inf else 0.0
+        solver = integrate.ode(slope).set_integrator(
+            "vode", method="bdf", with_jacobian=True, rtol=c.rtol, atol=c.atol, nsteps=c.max_steps, max_step=longest
+        )
+        solver.set_initial_value(y0, t0)
+        states = np.empty((len(times), len(y0)))
+        for k, time in enumerate(times):
+            states[k] = solver.integrate(time)
+            if not solver.successful():
+                raise Stopped(solver.t, states[:k])
+        return states
+
+    def _odes(self, slope: Slope, t0: float, y0: Array, times: Array) -> Array:
+        def fill(t: float, y: Array, out: Array) -> int:
+            out[:] = slope(t, y)
+            return 0 if np.isfinite(out).all() else 1
+
+        c = self.control
+        options: dict[str, Any] = {"rtol": c.rtol, "atol": c.atol, "max_steps": c.max_steps}
+        if c.max_step < np.inf:
+            options["max_step_size"] = c.max_step
+        solver = odes_cvode()(fill, lmm_type="BDF", old_api=False, err_handler=lambda *_: None, **options)
+        result = solver.solve(np.array([t0, *times]), y0)
+        states = np.empty((0, len(y0))) if result.values.y is None else result.values.y[1:]
+        if len(states) < len(times):
+            raise Stopped(np.nan if result.errors.t is None else result.errors.t, states)
+        return states
+
+
+def odes_cvode() -> Any:
+    try:
+        from scikits_odes_sundials.cvode import CVODE
+    except ImportError as error:
+        raise InputError(
+            "odes:bdf needs scikit-odes, which is not installed. Install SUNDIALS (libsundials-dev on "
+            "Debian) and odecheck's `odes` extra, or use cvode:bdf, which is the same method."
+        ) from error
+    return CVODE

@@ -1,0 +1,1 @@
+"""Run Python on symbols to get an expression graph."""

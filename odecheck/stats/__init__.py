@@ -1,0 +1,1 @@
+"""Weights, weighted summaries and the rules of the verdict. Plain arrays; no ODEs."""

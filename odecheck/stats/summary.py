@@ -1,0 +1,126 @@
+"""Weighted summaries of draws, given as (chain, draw, quantity)."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from arviz_stats.base import array_stats
+
+from odecheck.arrays import Array
+
+QUANTILES = {"q5": 0.05, "median": 0.5, "q95": 0.95}
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Constant quantities give NaN, with a warning that says nothing more."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        yield
+
+
+def _standardised(draws: Array) -> tuple[Array, Array]:
+    """The quantities that vary, on a scale of 1 (ArviZ takes tiny values for constants), and which."""
+    varies = np.isfinite(draws).all(axis=(0, 1)) & (draws != draws[:1, :1]).any(axis=(0, 1))
+    varies &= draws.shape[1] >= 8
+    chosen = draws[..., varies]
+    return (chosen - chosen.mean(axis=(0, 1))) / np.abs(chosen).max(axis=(0, 1), initial=0), varies
+
+
+def r_hat(draws: Array) -> Array:
+    if draws.shape[0] == 1:
+        half = draws.shape[1] // 2
+        draws = draws[0, : 2 * half].reshape(2, half, draws.shape[2])
+    result = np.full(draws.shape[2], np.nan)
+    with _quietly():
+        chosen, varies = _standardised(draws)
+        if varies.any():
+            result[varies] = array_stats.rhat(chosen, chain_axis=0, draw_axis=1)
+            # Chains that never move, each at its own value, have no variance to compare.
+            result[varies & (draws == draws[:, :1]).all(axis=(0, 1))] = np.inf
+    return result
+
+
+def mean_and_error(draws: Array, weights: Array) -> tuple[Array, Array, Array]:
+    """Weighted mean, sd, and the Monte Carlo standard error of that mean.
+
+    The mean's error is, to first order, that of the plain mean of z = S w (x - mean). The
+    autocorrelation of z along the chains then accounts for weights and dependence together.
+    """
+    w = weights[..., None]
+    with _quietly():
+        mean = (w * draws).sum(axis=(0, 1))
+        deviation = draws - mean
+        sd = np.sqrt((w * deviation**2).sum(axis=(0, 1)) / (1 - (weights**2).sum()))
+        z = weights.size * w * deviation
+        chosen, varies = _standardised(z)
+        ess = np.full(len(mean), float(weights.size))
+        if varies.any():
+            ess[varies] = array_stats.ess(chosen, chain_axis=0, draw_axis=1, method="mean")
+        return mean, sd, z.std(axis=(0, 1), ddof=1) / np.sqrt(ess)
+
+
+def _cumulative(values: Array, weights: Array) -> tuple[Array, Array]:
+    """Sorted values and their probabilities. Equal weights give NumPy's default quantiles."""
+    order = np.argsort(values)
+    order = order[weights[order] > 0]
+    w = weights[order]
+    centres = np.cumsum(w) - w / 2
+    return values[order], (centres - centres[0]) / ((centres[-1] - centres[0]) or 1.0)
+
+
+def quantiles(values: Array, weights: Array, probabilities: Array) -> Array:
+    """(probability, quantity) from `values` (draw, quantity)."""
+    columns = (_cumulative(column, weights) for column in values.T)
+    found = [np.interp(probabilities, levels, ordered) for ordered, levels in columns]
+    return np.reshape(found, (-1, len(probabilities))).T
+
+
+def interval(values: Array, weights: Array, prob: float, kind: str) -> Array:
+    """([lower, upper], quantity): equal-tailed, or the shortest."""
+    if kind == "eti":
+        return quantiles(values, weights, np.array([1 - prob, 1 + prob]) / 2)
+    bounds = np.empty((2, values.shape[1]))
+    for i, column in enumerate(values.T):
+        ordered, levels = _cumulative(column, weights)
+        starts = levels <= 1 - prob
+        upper = np.interp(levels[starts] + prob, levels, ordered)
+        best = np.argmin(upper - ordered[starts])
+        bounds[:, i] = ordered[best], upper[best]
+    return bounds
+
+
+def interval_names(prob: float, kind: str) -> tuple[str, str]:
+    return f"{kind}{prob * 100:g}_lb", f"{kind}{prob * 100:g}_ub"
+
+
+def _describe(draws: Array, weights: Array, prob: float, kind: str) -> dict[str, Array]:
+    mean, sd, mcse = mean_and_error(draws, weights)
+    flat, w = draws.reshape(weights.size, -1), weights.ravel()
+    with _quietly():
+        return {
+            "mean": mean,
+            "sd": sd,
+            **dict(zip(QUANTILES, quantiles(flat, w, np.array(list(QUANTILES.values()))), strict=True)),
+            **dict(zip(interval_names(prob, kind), interval(flat, w, prob, kind), strict=True)),
+            "ess": (sd / mcse) ** 2,
+            "mcse_mean": mcse,
+        }
+
+
+def summarise(draws: Array, log_weight: Array, prob: float, kind: str) -> dict[str, Array]:
+    """Corrected columns, the same uncorrected, and the shift of the mean in posterior sds."""
+    corrected = _describe(draws, np.exp(log_weight), prob, kind)
+    plain = _describe(draws, np.full(log_weight.shape, 1 / log_weight.size), prob, kind)
+    varies = (draws != draws[:1, :1]).any(axis=(0, 1))
+    with _quietly():
+        shift = np.where(varies, (corrected["mean"] - plain["mean"]) / plain["sd"], 0.0)
+    return corrected | {f"{name}_uncorrected": column for name, column in plain.items()} | {"shift": shift}
+
+
+def resample(weights: Array, size: int, rng: np.random.Generator) -> Array:
+    """Systematic resampling, which adds the least noise. Draws keep their order."""
+    points = (rng.uniform() + np.arange(size)) / size
+    total = np.cumsum(weights)
+    return np.searchsorted(total / total[-1], points, side="right")
