@@ -1,0 +1,1 @@
+"""Declared models, Stan programs and approximations, behind the protocol in `target`."""

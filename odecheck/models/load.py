@@ -1,0 +1,99 @@
+"""From whatever the user gave as a model to a target."""
+
+import os
+import types
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from odecheck.arrays import spread
+from odecheck.errors import InputError
+from odecheck.fits.data import Data
+from odecheck.fits.fit import Fit
+from odecheck.fits.text import require_file
+from odecheck.models.approximation import ApproximationTarget
+from odecheck.models.declared import Approximation, Model
+from odecheck.models.draw import Pilot
+from odecheck.models.ode_target import OdeTarget
+from odecheck.models.stan.target import StanTarget
+from odecheck.models.stan.tokens import read_program
+from odecheck.models.target import PILOT_DRAWS, Target
+from odecheck.models.user_code import calling, run_model_file
+from odecheck.solver import Solver, canonical_name, override, replayable
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The options that shape a target."""
+
+    solver: Solver | str | None = None
+    settings: dict[str, Any] = field(default_factory=dict)  # tol, steps and so on, on top of the solver
+    reference: str = "auto"
+    refine: str | None = None
+
+    @property
+    def solver_given(self) -> bool:
+        return self.solver is not None or any(value is not None for value in self.settings.values())
+
+
+@dataclass(frozen=True, eq=False)
+class Loaded:
+    target: Target
+    label: str
+    files: list[Path]
+    modules: list[types.ModuleType]  # the user's own, which workers cannot import
+
+
+def _reference_name(name: str) -> str:
+    if str(name).lower() in ("auto", "dop853"):
+        return name.lower()
+    if not replayable(known := canonical_name(name)):
+        raise InputError(f"--reference {name} is not a solver that odecheck can run. Try auto or cvode:bdf.")
+    return known
+
+
+def load_target(model: Any, fit: Fit, data: Data, choices: Choices) -> Loaded:
+    pilot = Pilot(fit, spread(fit.size, PILOT_DRAWS))
+    label, files, modules = "the model", [], []
+    if isinstance(model, str | os.PathLike):
+        path = Path(model).expanduser()
+        if path.suffix.lower() not in (".py", ".stan"):
+            raise InputError(f"The model must be a .py or .stan file, not {path}. It comes after the fit.")
+        require_file(path)
+        if path.suffix.lower() == ".stan":
+            tokens, files = read_program(path)
+            _refuse_unused(choices, "a Stan program: its solvers are read from its calls", refine=False)
+            return Loaded(StanTarget(tokens, path.name, data, choices.refine, pilot), path.name, files, [])
+        model, modules = run_model_file(path)
+        label, files = path.name, [Path(module.__file__) for module in modules if module.__file__]
+    if callable(model):
+        with calling("`model(data)`"):
+            model = model() if getattr(getattr(model, "__code__", None), "co_argcount", 1) == 0 else model(data)
+    if isinstance(model, Approximation):
+        _refuse_unused(choices, "an Approximation: it has `used` and `ladder`", refine=True)
+        return Loaded(ApproximationTarget(model, pilot), label, files, modules)
+    if not isinstance(model, Model):
+        raise InputError(
+            f"The model is a {type(model).__name__}. It must be an odecheck.Model, an odecheck.Approximation, "
+            "or a function of `data` that returns one."
+        )
+    if choices.refine is not None:
+        raise InputError("--refine is for Stan programs. For model.py, name the solver with --solver.")
+    solver = override(model.solver, choices.solver, **choices.settings)
+    if solver is None:
+        raise InputError(
+            "Which solver was this fit sampled with? Say so with --solver and its accuracy, such as "
+            "`--solver stan:rk45 --tol 1e-6` or `--solver rk4 --steps 2`, or with `solver=` in the model."
+        )
+    return Loaded(OdeTarget(model, solver, _reference_name(choices.reference), pilot), label, files, modules)
+
+
+def _refuse_unused(choices: Choices, model: str, refine: bool) -> None:
+    unused = {
+        "--solver and its settings": choices.solver_given,
+        "--reference": choices.reference != "auto",
+        "--refine": refine and choices.refine is not None,
+    }
+    for option, given in unused.items():
+        if given:
+            raise InputError(f"Leave out {option} for {model}.")

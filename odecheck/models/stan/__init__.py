@@ -1,0 +1,1 @@
+"""Audit a Stan program as it is."""

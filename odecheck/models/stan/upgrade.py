@@ -1,0 +1,140 @@
+"""Bring a program written before Stan 2.33 up to date, in memory. A current one is left as it is."""
+
+from odecheck.models.stan.structure import TYPES, after_type, functions
+from odecheck.models.stan.tokens import Token, Tokens, closing, inline, split, text_at, written
+
+_RENAMED = {
+    "fabs": "abs",
+    "get_lp": "target",
+    "multiply_log": "lmultiply",
+    "binomial_coefficient_log": "lchoose",
+    "cov_exp_quad": "gp_exp_quad_cov",
+}
+_DISCRETE = """bernoulli bernoulli_logit binomial binomial_logit beta_binomial hypergeometric categorical
+    categorical_logit ordered_logistic ordered_probit neg_binomial neg_binomial_2 neg_binomial_2_log poisson
+    poisson_log multinomial"""
+_CONTINUOUS = """normal std_normal exp_mod_normal skew_normal student_t cauchy double_exponential logistic gumbel
+    lognormal chi_square inv_chi_square scaled_inv_chi_square exponential gamma inv_gamma weibull frechet
+    rayleigh wiener pareto pareto_type_2 beta von_mises uniform multi_normal multi_normal_prec
+    multi_normal_cholesky multi_gp multi_gp_cholesky multi_student_t gaussian_dlm_obs dirichlet lkj_corr
+    lkj_corr_cholesky wishart inv_wishart"""
+_SUFFIXES = dict.fromkeys(_DISCRETE.split(), "_lpmf") | dict.fromkeys(_CONTINUOUS.split(), "_lpdf")
+# Free to use as names once, keywords now.
+_RESERVED = {"offset", "multiplier", "lower", "upper", "array", "tuple", "jacobian", "complex", "profile"}
+
+
+def upgrade(tokens: Tokens) -> tuple[Tokens, dict[str, str]]:
+    """The upgraded tokens, and the original name of each variable that had to be renamed."""
+    tokens, originals = _rename_reserved(tokens)
+    return _calls(_assignments(_arrays(tokens)), _function_names(tokens), set(functions(tokens))), originals
+
+
+def _rename_reserved(tokens: Tokens) -> tuple[Tokens, dict[str, str]]:
+    ends = [after_type(tokens, i) for i, token in enumerate(tokens) if token.text in TYPES]
+    declared = {text_at(tokens, closing(tokens, i) + 1 if text_at(tokens, i) == "[" else i) for i in ends}
+    renamed = {name: f"{name}_renamed" for name in declared & _RESERVED}
+    result = []
+    for i, token in enumerate(tokens):
+        is_bound = text_at(tokens, i - 1) in ("<", ",") and text_at(tokens, i + 1) == "=" != text_at(tokens, i + 2)
+        result.append(token._replace(text=renamed[token.text]) if token.text in renamed and not is_bound else token)
+    return result, {new: old for old, new in renamed.items()}
+
+
+def _arrays(tokens: Tokens) -> Tokens:
+    """`real y[N]` and `real[]` as `array[N] real y` and `array[] real`."""
+    result: Tokens = []
+    i = 0
+    while i < len(tokens):
+        token = tokens[i]
+        if token.text in TYPES:
+            unsized = text_at(tokens, i + 1) == "[" and text_at(tokens, i + 2) in ("]", ",")
+            opening = i + 1 if unsized else after_type(tokens, i) + 1
+            if text_at(tokens, opening) == "[" and (unsized or tokens[opening - 1].is_name):
+                end = closing(tokens, opening)
+                result += [*written("array", token), *tokens[opening : end + 1], token._replace(spaced=True)]
+                result += tokens[i + 1 : opening]
+                i = end + 1
+                continue
+        result.append(token._replace(spaced=True) if text_at(tokens, i - 1) == "]" and token.is_name else token)
+        i += 1
+    return result
+
+
+def _assignments(tokens: Tokens) -> Tokens:
+    """`x <- 1` as `x = 1`. Inside an expression, `x<-1` is a comparison and stays one."""
+    result: Tokens = []
+    depth, in_expression, skip = 0, False, False
+    for i, token in enumerate(tokens):
+        text = token.text
+        if skip:
+            skip = False
+            continue
+        depth += (text in ("(", "[")) - (text in (")", "]"))
+        if depth == 0:
+            arrow = text == "<" and text_at(tokens, i + 1) == "-" and not tokens[i + 1].spaced
+            if arrow and not in_expression:
+                token, skip = token._replace(text="="), True
+            if text == ";":
+                in_expression = False
+            elif arrow or text in ("=", "~", "return"):
+                in_expression = True
+        result.append(token)
+    return result
+
+
+def _function_names(tokens: Tokens) -> dict[str, str]:
+    """New names for functions that were renamed, the program's own densities among them."""
+    defined = functions(tokens)
+    names = dict(_RENAMED)
+    for base, suffix in _SUFFIXES.items():
+        names |= {f"{base}_log": base + suffix, f"{base}_cdf_log": f"{base}_lcdf", f"{base}_ccdf_log": f"{base}_lccdf"}
+    names = {old: new for old, new in names.items() if old not in defined}
+    sampled = {text_at(tokens, i + 1) for i, token in enumerate(tokens) if token.text == "~"}
+    for base in sampled:
+        if f"{base}_log" in defined and not {f"{base}_lpdf", f"{base}_lpmf"} & defined.keys():
+            first = defined[f"{base}_log"][0][0][0]
+            names[f"{base}_log"] = base + ("_lpmf" if any(token.text == "int" for token in first) else "_lpdf")
+            names |= {f"{base}_{old}_log": f"{base}_l{old}" for old in ("cdf", "ccdf")}
+    return names
+
+
+def _calls(tokens: Tokens, names: dict[str, str], defined: set[str]) -> Tokens:
+    result: Tokens = []
+    i = 0
+    while i < len(tokens):
+        token, before = tokens[i], text_at(tokens, i - 1)
+        if not token.is_name or text_at(tokens, i + 1) != "(" or before == "~":
+            result.append(token)
+            i += 1
+            continue
+        end = closing(tokens, i + 1)
+        inside = _calls(tokens[i + 2 : end], names, defined)
+        if token.text != "print":  # it would run for every draw and rung; its semicolon stays
+            changed = _call(token, inside, names, defined, is_definition=before in TYPES)
+            result += changed or [token, tokens[i + 1], *inside, tokens[end]]
+        i = end + 1
+    return result
+
+
+def _call(name: Token, inside: Tokens, names: dict[str, str], defined: set[str], is_definition: bool) -> Tokens:
+    """The call in today's form, or nothing if it needs no change."""
+
+    def around(before: str, tokens: Tokens, after: str) -> Tokens:
+        return [*written(before, name), *tokens, *written(after, tokens[-1] if tokens else name)]
+
+    args = split(inside)
+    if name.text == "increment_log_prob":
+        return around("target += (", inside, ")")
+    if name.text == "if_else" and len(args) == 3 and name.text not in defined:
+        return around("((", args[0], ") ?") + around("(", args[1], ") :") + around("(", args[2], "))")
+    new = names.get(name.text, name.text)
+    conditional = new.endswith(("_lpdf", "_lpmf", "_lcdf", "_lccdf", "_cdf")) and not is_definition
+    if conditional and len(args) > 1 and not _has_bar(args[0]):
+        inside = [*args[0], *written("|", inside[len(args[0])]), *inside[len(args[0]) + 1 :]]
+    elif new == name.text:
+        return []
+    return around(f"{new}(", inside, ")")
+
+
+def _has_bar(tokens: Tokens) -> bool:
+    return len(split(tokens, "|")) > 1 and "|" in inline(tokens).replace("||", "")
