@@ -52,6 +52,7 @@ _API: dict[str, dict[str, tuple[Any, ...]]] = {
         "CVodeFree": (None, _P),
     },
 }
+_TOO_MUCH_WORK, _STEPS_PER_CALL = -1, 5000
 _CALLBACK = ctypes.CFUNCTYPE(c_int, c_double, _P, _P, _P)
 
 
@@ -95,7 +96,7 @@ class Cvode(OneByOne):
         consts = np.empty(0) if program is None else program.consts
         self._state, atol = np.ones(n), np.full(n, control.atol, dtype=float)
         self._data = np.concatenate([np.zeros(3 + n + self.system.n_args), consts])
-        self._data[:1].view(np.uintp)[0] = ctypes.cast(lib.N_VGetArrayPointer, _P).value
+        self._data[:1].view(np.uintp)[0] = ctypes.cast(lib.N_VGetArrayPointer, _P).value or 0
         self._error: BaseException | None = None
         compiled = None if program is None else scalar_rhs(program.code, n, self.system.n_args)
         callback = _CALLBACK(self._call_python) if compiled is None else compiled.callback
@@ -103,7 +104,9 @@ class Cvode(OneByOne):
         context = _P()
         lib.SUNContext_Create(0, byref(context))
         lib.SUNContext_ClearErrHandlers(context)
-        self._vector, tolerances = (lib.N_VMake_Serial(n, a.ctypes.data, context) for a in (self._state, atol))
+        self._vector, tolerances = (
+            lib.N_VMake_Serial(n, a.ctypes.data, context) for a in (self._state, atol)
+        )
         matrix = lib.SUNDenseMatrix(n, n, context)
         linear = lib.SUNLinSol_Dense(self._vector, matrix, context)
         self._memory = memory = _P(lib.CVodeCreate(2 if self.method == "cvode:bdf" else 1, context))
@@ -112,7 +115,7 @@ class Cvode(OneByOne):
             lib.CVodeSVtolerances(memory, control.rtol, tolerances)
             lib.CVodeSetLinearSolver(memory, linear, matrix)
             lib.CVodeSetUserData(memory, self._data.ctypes.data)
-            lib.CVodeSetMaxNumSteps(memory, control.max_steps)
+            lib.CVodeSetMaxNumSteps(memory, min(control.max_steps, _STEPS_PER_CALL))
             lib.CVodeSetMaxHnilWarns(memory, -1)
             if control.reference:
                 lib.CVodeSetMaxErrTestFails(memory, 30)  # a jump takes many cuts to get past
@@ -130,7 +133,7 @@ class Cvode(OneByOne):
     def _call_python(self, t: float, y: int, out: int, _: int) -> int:
         n, data = len(self._state), self._data
         state, slope = (
-            np.frombuffer((c_double * n).from_address(_library().N_VGetArrayPointer(v))) for v in (y, out)
+            np.asarray((c_double * n).from_address(_library().N_VGetArrayPointer(v))) for v in (y, out)
         )
         try:
             slope[:] = self._function(min(max(t, data[1]), data[2]), state) + data[3 : 3 + n]
@@ -138,6 +141,17 @@ class Cvode(OneByOne):
             self._error = error
             return -1
         return 0 if np.isfinite(slope).all() else 1
+
+    def _carry_on(self, flag: int, time: float, reached: c_double) -> bool:
+        """Go on to `time` while the clock moves: CVODE itself would spend every step on the spot."""
+        for _ in range(self.control.max_steps // _STEPS_PER_CALL):
+            before = reached.value
+            if flag != _TOO_MUCH_WORK:
+                break
+            flag = _library().CVode(self._memory, time, self._vector, byref(reached), 1)
+            if reached.value - before < 1e-13 * abs(before):
+                break
+        return flag >= 0
 
     def solve(self, draw: int, t0: float, y0: Array, times: Array, rate: Array | None) -> Array:
         lib, memory, n = _library(), self._memory, len(y0)
@@ -152,7 +166,8 @@ class Cvode(OneByOne):
         lib.CVodeSetStopTime(memory, times[-1])
         states, reached, calls = np.empty((len(times), n)), c_double(t0), c_long()
         for k, time in enumerate(times.tolist()):
-            if lib.CVode(memory, time, self._vector, byref(reached), 1) < 0:
+            flag = lib.CVode(memory, time, self._vector, byref(reached), 1)
+            if flag < 0 and not self._carry_on(flag, time, reached):
                 raise self._error or Stopped(reached.value, states[:k])
             states[k] = self._state
         lib.CVodeGetNumRhsEvals(memory, byref(calls))

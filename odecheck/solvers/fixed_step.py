@@ -11,7 +11,7 @@ from odecheck.solver import Solver
 from odecheck.solvers.batch import Batch
 from odecheck.solvers.compiled.scalar import scalar_rhs
 from odecheck.solvers.system import System
-from odecheck.solvers.timeline import Stepper
+from odecheck.solvers.timeline import Stepper, inside
 
 
 class Tableau(NamedTuple):
@@ -29,8 +29,9 @@ TABLEAUS = {
 
 
 class FixedStep(Stepper):
-    def __init__(self, batch: Batch, system: System, solver: Solver, compiled: bool) -> None:
+    def __init__(self, batch: Batch, system: System, solver: Solver, compiled: bool, reference: bool) -> None:
         super().__init__(batch)
+        self._reference = reference
         self._solver, self._tableau = solver, TABLEAUS[solver.name]
         self._args = np.ascontiguousarray(batch.args)
         self._program = system.program if compiled else None
@@ -47,6 +48,8 @@ class FixedStep(Stepper):
             )
 
     def _slope(self, t: Array, y: Array, rate: Array | None) -> Array:
+        if self._reference:
+            t = np.clip(t, *self._window)
         if self._program is None:
             slope = np.transpose([f(t[i], y[:, i]) for i, f in enumerate(self._functions)])
         else:
@@ -55,7 +58,7 @@ class FixedStep(Stepper):
 
     def advance(self, t: Array, y: Array, stops: Array, rate: Array | None) -> Array:
         out = np.empty((len(stops), *y.shape))
-        size = self._solver.step_size
+        size, self._window = self._solver.step_size, inside(t, stops[-1])
         with np.errstate(all="ignore"):
             for k, end in enumerate(stops):
                 span = end - t

@@ -45,7 +45,7 @@ class OneByOne(Stepper):
         low, high = inside(t, stops[-1])
         # No solver can step across a gap of a few units in the last place.
         moved = stops - t > 2.0**-48 * np.abs(stops)
-        simple = moved.all(axis=0) & (np.diff(stops, axis=0) > 0).all(axis=0)
+        simple = np.asarray(moved.all(axis=0) & (np.diff(stops, axis=0) > 0).all(axis=0))
         for i in np.flatnonzero(np.isfinite(y).all(axis=0)).tolist():
             times, start = stops[:, i], y[:, i].copy()
             if not simple[i]:

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -15,6 +16,7 @@ from odecheck.errors import InputError
 from odecheck.solvers.one_by_one import OneByOne, Stopped
 
 Slope = Callable[[float, Array], Array]
+_ONE_THREAD = threading.RLock()  # standard output and the warning filters belong to the whole process
 
 
 @contextmanager
@@ -36,17 +38,17 @@ class PythonSolver(OneByOne):
     """`method` is "odes:bdf", "scipy:odeint", "scipy:vode", or "scipy:" and a method of `solve_ivp`."""
 
     def advance(self, t: Array, y: Array, stops: Array, rate: Array | None) -> Array:
-        with _quiet():
+        with _ONE_THREAD, _quiet():
             return super().advance(t, y, stops, rate)
 
     def solve(self, draw: int, t0: float, y0: Array, times: Array, rate: Array | None) -> Array:
         function = self.system.bind(self.batch.args[:, draw])
         low, high = self.window
-        calls, allowed = 0, 4 * self.control.max_steps + 100 * len(times)
+        calls, latest, allowed = 0, t0, 4 * self.control.max_steps + 100 * len(times)
 
         def slope(t: float, y: Array) -> Array:
-            nonlocal calls
-            calls += 1
+            nonlocal calls, latest
+            calls, latest = calls + 1, t
             if calls > allowed and limited:
                 raise Stopped(t)
             value = function(low if t < low else high if t > high else t, y)
@@ -58,10 +60,11 @@ class PythonSolver(OneByOne):
         run = {"odes:bdf": self._odes, "scipy:odeint": self._odeint, "scipy:vode": self._vode}.get(method)
         limited = run is None  # `solve_ivp` has no step limit of its own
         try:
-            states = (run or self._solve_ivp)(slope, t0, y0, times)
+            return (run or self._solve_ivp)(slope, t0, y0, times)
+        except Stopped as stop:
+            raise Stopped(latest if np.isnan(stop.at) else stop.at, stop.done) from None
         finally:
             self.work[draw] += calls
-        return states
 
     def _solve_ivp(self, slope: Slope, t0: float, y0: Array, times: Array) -> Array:
         c = self.control
@@ -85,8 +88,10 @@ class PythonSolver(OneByOne):
         if c.reference:
             options["tcrit"] = times[-1:]
         states, info = integrate.odeint(slope, y0, [t0, *times], tfirst=True, full_output=True, **options)
-        if "successful" not in info["message"]:
-            reached = int(np.argmax(~(info["tcur"] >= times)))
+        # At a pole its step shrinks to zero, and it reports success from where it stands.
+        short = ~(info["tcur"] >= times - 1e-13 * np.abs(times).max())
+        if short.any() or "successful" not in info["message"]:
+            reached = int(np.argmax(short))
             raise Stopped(float(np.clip(info["tcur"][reached], t0, times[-1])), states[1 : reached + 1])
         return states[1:]
 
@@ -94,7 +99,13 @@ class PythonSolver(OneByOne):
         c = self.control
         longest = c.max_step if c.max_step < np.inf else 0.0
         solver = integrate.ode(slope).set_integrator(
-            "vode", method="bdf", with_jacobian=True, rtol=c.rtol, atol=c.atol, nsteps=c.max_steps, max_step=longest
+            "vode",
+            method="bdf",
+            with_jacobian=True,
+            rtol=c.rtol,
+            atol=c.atol,
+            nsteps=c.max_steps,
+            max_step=longest,
         )
         solver.set_initial_value(y0, t0)
         states = np.empty((len(times), len(y0)))

@@ -44,12 +44,20 @@ def _adaptive(system: System, name: str, control: Control, sensitivities: bool) 
 
 
 def _fixed_step(system: System, batch: Batch, solver: Solver, breaks: Array | None) -> Solution:
-    solution = integrate(batch, lambda b: FixedStep(b, system, solver, True), solver.name, breaks)
+    """`breaks` is None in a replay."""
+
+    def run(part: Batch, at: Array | None, compiled: bool) -> Solution:
+        return integrate(
+            part, lambda b: FixedStep(b, system, solver, compiled, at is not None), solver.name, at
+        )
+
+    solution = run(batch, breaks, compiled=True)
     # NaN may only mean a branch that the trace did not follow. A real blow-up is not worth repeating.
     rows = np.flatnonzero(solution.failed)
     if len(rows) and system.program is not None and np.isnan(system.program.consts).any():
-        again = None if breaks is None else breaks[:, rows]
-        solution.fill(rows, integrate(batch.take(rows), lambda b: FixedStep(b, system, solver, False), "", again))
+        solution.fill(
+            rows, run(batch.take(rows), None if breaks is None else breaks[:, rows], compiled=False)
+        )
     return solution
 
 
@@ -63,11 +71,11 @@ def replay(system: System, batch: Batch, solver: Solver, *, sensitivities: bool 
     return integrate(batch, _adaptive(system, solver.name, control, sensitivities), solver.name, None)
 
 
-def breakpoints(system: System, batch: Batch) -> Array:
-    """Declared and located switch times, (switch, draw), padded with inf."""
+def breakpoints(system: System, batch: Batch, *, centres: bool = False) -> Array:
+    """Declared and located switch times, (switch, draw), padded with inf; and the `centres` of pulses."""
     parts = [np.empty((0, 1)) if batch.breakpoints is None else batch.breakpoints]
     if system.switches is not None:
-        parts.append(system.switches.locate(batch.t0, batch.end, batch.args))
+        parts.append(system.switches.locate(batch.t0, batch.end, batch.args, centres))
     return np.vstack([np.broadcast_to(part, (len(part), len(batch))) for part in parts])
 
 
@@ -101,7 +109,7 @@ class Reference:
 
     def solve(self, system: System, batch: Batch, accuracy: float) -> Solution:
         """`accuracy` is a tolerance, or for a fixed-step method the steps between outputs."""
-        breaks = breakpoints(system, batch)
+        breaks = breakpoints(system, batch, centres=True)
         if self.method in FIXED_STEP:
             return _fixed_step(system, batch, Solver(self.method, steps=int(accuracy)), breaks)
         first, *others = self.methods(system)

@@ -14,7 +14,7 @@ from odecheck.solvers.batch import Batch
 from odecheck.solvers.one_by_one import Control, OneByOne, Stopped
 from odecheck.solvers.stan_runtime import StanModel, data_text, stan_model
 from odecheck.solvers.system import System
-from odecheck.solvers.trace.graph import Code, operands
+from odecheck.solvers.trace.graph import Program, operands
 
 _FORMS = {
     "add": "({} + {})",
@@ -33,17 +33,21 @@ _FORMS = {
     "max": "fmax({}, {})",
     "mod": "({0} - {1} * floor({0} / {1}))",
 }
+# Stan refuses to pass these to an ODE as data.
+_NOT_FINITE = {"nan": "not_a_number()", "inf": "positive_infinity()", "-inf": "negative_infinity()"}
+_INPUTS = ("y0", "rate", "a", "window", "t0", "ts")
 
 
-def _function_body(code: Code, n_states: int, infused: bool) -> str:
+def _function_body(program: Program, n_states: int, clock: str, infused: bool) -> str:
+    code = program.code
     uses = Counter([*(a for node in code.nodes for a in operands(node)), *code.outputs])
     lines, text = [], []
     for index, (op, *args) in enumerate(code.nodes):
         if op == "const":
-            text.append(f"c[{args[0] + 1}]")
+            text.append(_NOT_FINITE.get(str(program.consts[args[0]]), f"c[{args[0] + 1}]"))
         elif op == "input":
             i = args[0]
-            text.append("t" if i == 0 else f"y[{i}]" if i <= n_states else f"a[{i - n_states}]")
+            text.append(clock if i == 0 else f"y[{i}]" if i <= n_states else f"a[{i - n_states}]")
         else:
             parts = [text[a] for a in args]
             expression = _FORMS[op].format(*parts) if op in _FORMS else f"{op}({', '.join(parts)})"
@@ -57,31 +61,44 @@ def _function_body(code: Code, n_states: int, infused: bool) -> str:
 
 
 @lru_cache(maxsize=256)
-def _source(code: Code, method: str, sizes: tuple[int, int, int], y0_in: str, rate_in: str) -> str:
-    n_states, n_args, n_consts = sizes
-    blocks = {"data": "", "parameters": "", "": ""}
-    blocks[y0_in] += f"vector[{n_states}] y0; "
-    blocks[rate_in] += f"vector[{n_states}] rate; "
-    blocks["parameters" if n_args else "data"] += f"vector[{n_args}] a; "
-    formal, actual = (", vector rate", ", rate") if rate_in else ("", "")
+def _source(
+    program: Program, method: str, sizes: tuple[int, ...], given: frozenset[str], free: frozenset[str]
+) -> str:
+    """Of the inputs that are `given`, those in `free` are parameters and the rest are data."""
+    n_states, n_args = sizes
+    types = {
+        "y0": f"vector[{n_states}]",
+        "rate": f"vector[{n_states}]",
+        "a": f"vector[{n_args}]",
+        "window": "vector[2]",
+        "t0": "real",
+        "ts": "array[T] real",
+    }
+    data, parameters = (
+        " ".join(f"{types[n]} {n};" for n in _INPUTS if n in names) for names in (given - free, free)
+    )
+    passed = [name for name in ("a", "rate", "window") if name in given]
+    formal, actual = ("".join(f", {kind}{name}" for name in passed) for kind in ("vector ", ""))
+    clock = "fmin(fmax(t, window[1]), window[2])" if "window" in given else "t"
+    body = _function_body(program, n_states, clock, "rate" in given)
     return f"""
-    functions {{
-      vector f(real t, vector y, vector a, vector c{formal}) {{ {_function_body(code, n_states, bool(rate_in))} }}
-    }}
-    data {{ int T; real rtol; real atol; int limit; vector[{n_consts}] c; {blocks["data"]} }}
-    parameters {{ {blocks["parameters"]} real t0; array[T] real ts; array[T] vector[{n_states}] w; }}
+    functions {{ vector f(real t, vector y{formal}, vector c) {{ {body} }} }}
+    data {{ int T; real rtol; real atol; int limit; vector[{len(program.consts)}] c; {data} }}
+    parameters {{ {parameters} array[T] vector[{n_states}] w; }}
     transformed parameters {{
-      array[T] vector[{n_states}] y = ode_{method}_tol(f, y0, t0, ts, rtol, atol, limit, a, c{actual});
+      array[T] vector[{n_states}] y = ode_{method}_tol(f, y0, t0, ts, rtol, atol, limit{actual}, c);
     }}
     model {{ for (i in 1:T) target += dot_product(w[i], y[i]); }}
     """
 
 
 class StanReplay(OneByOne):
-    def __init__(self, batch: Batch, system: System, method: str, control: Control, sensitivities: bool) -> None:
+    def __init__(
+        self, batch: Batch, system: System, method: str, control: Control, sensitivities: bool
+    ) -> None:
         super().__init__(batch, system, method, control)
         self._sensitivities = sensitivities
-        self._y0_varies = batch.y0_varies or not sensitivities
+        self._y0_varies = batch.y0_varies
         self._models: dict[tuple[object, ...], StanModel] = {}
         self.work[:] = np.nan
 
@@ -93,25 +110,37 @@ class StanReplay(OneByOne):
         self._y0_varies |= len(batch.args) > 0 or batch.doses_vary
         return out
 
-    def solve(self, draw: int, t0: float, y0: Array, times: Array, rate: Array | None) -> Array:
+    def _model(self, inputs: dict[str, Array], free: frozenset[str]) -> StanModel:
         program, control = self.system.program, self.control
         assert program is not None
-        rate_varies = rate is not None and (self.batch.doses_vary or not self._sensitivities)
-        varying = [y0] * self._y0_varies + [rate] * rate_varies
-        fixed = {"y0": None if self._y0_varies else y0, "rate": None if rate_varies else rate}
-        key = len(times), rate_varies, *(None if v is None else v.tobytes() for v in fixed.values())
+        fixed = {name: value for name, value in inputs.items() if name not in free}
+        key = len(inputs["ts"]), free, *((name, value.tobytes()) for name, value in fixed.items())
         if key not in self._models:
-            y0_in = "parameters" if self._y0_varies else "data"
-            rate_in = "" if rate is None else "parameters" if rate_varies else "data"
-            sizes = len(y0), self.system.n_args, len(program.consts)
-            data: dict[str, object] = {"T": len(times), "rtol": control.rtol, "atol": float(np.min(control.atol))}
-            data |= {"limit": control.max_steps, "c": program.consts, "a": []} | fixed
-            data = {k: v for k, v in data.items() if v is not None and (k != "a" or not sizes[1])}
-            source = _source(program.code, self.method[5:], sizes, y0_in, rate_in)
-            self._models[key] = stan_model(source, data_text(data))
-        model = self._models[key]
-        size = len(times) * len(y0)
-        point = np.concatenate([*varying, self.batch.args[:, draw], [t0], times, np.zeros(size)])  # type: ignore[arg-type]
+            if len(self._models) > 64:  # times that differ by draw need a model each
+                self._models.clear()
+            data = {"T": len(inputs["ts"]), "rtol": control.rtol, "atol": float(np.min(control.atol))}
+            consts = np.nan_to_num(program.consts, posinf=0, neginf=0)
+            sizes = self.system.n_states, self.system.n_args
+            source = _source(program, self.method[5:], sizes, frozenset(inputs), free)
+            self._models[key] = stan_model(
+                source, data_text({**data, **fixed, "limit": control.max_steps, "c": consts})
+            )
+        return self._models[key]
+
+    def solve(self, draw: int, t0: float, y0: Array, times: Array, rate: Array | None) -> Array:
+        inputs = {"y0": y0, "t0": np.array(t0), "ts": times}
+        if rate is not None:
+            inputs["rate"] = rate
+        if self.system.n_args:
+            inputs["a"] = self.batch.args[:, draw]
+        if self.control.reference:
+            inputs["window"] = np.array(self.window)
+        free = frozenset(inputs)  # which needs the fewest models
+        if self._sensitivities:
+            # Times stay data: if one is a parameter, stanli takes sensitivities to every input.
+            free &= {"a", *["y0"] * self._y0_varies, *["rate"] * self.batch.doses_vary}
+        model, size = self._model(inputs, free), len(times) * len(y0)
+        point = np.concatenate([*(inputs[name].ravel() for name in _INPUTS if name in free), np.zeros(size)])
         if self._sensitivities:
             gradient = model.gradient(point)[1]
             if gradient is None:

@@ -1,25 +1,58 @@
 """Everything that touches stanli, which is alpha."""
 
 import ctypes
+import importlib
+import importlib.util
 import json
+import shutil
+import sys
+import tempfile
+import threading
 import warnings
-from collections.abc import Mapping
-from functools import lru_cache
-from typing import Any
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, lru_cache
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 
 from odecheck.arrays import Array
+
+T = TypeVar("T")
+_helper = ThreadPoolExecutor(1, "odecheck-stan")  # its thread starts with the first call
 
 
 class StanError(Exception):
     """Stan refused a program, its data or a parameter value. The message is Stan's."""
 
 
-@lru_cache(maxsize=64)
-def _translate(source: str) -> str:
-    import stanli
+@cache
+def _second_stanli() -> Any:
+    """A copy of the package, as the same file would not be loaded twice."""
+    found = importlib.util.find_spec("stanli")
+    assert found is not None and found.origin is not None
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        copy = shutil.copytree(Path(found.origin).parent, Path(folder, "stanli"))
+        spec = importlib.util.spec_from_file_location("_odecheck_stanli", copy / "__init__.py")
+        assert spec is not None and spec.loader is not None
+        module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+    return module
 
+
+def _with_stanli(function: Callable[[Any], T]) -> T:
+    """Only the thread that loaded stanli has an autodiff stack; a gradient on any other can crash.
+
+    So all threads but the main one, such as a Dask worker's, queue for a helper that loads its own copy.
+    """
+    if threading.current_thread() is threading.main_thread():
+        return function(sys.modules.get("stanli") or importlib.import_module("stanli"))
+    return _helper.submit(lambda: function(_second_stanli())).result()
+
+
+@lru_cache(maxsize=64)
+def _translate(stanli: Any, source: str) -> str:
     return str(stanli.stan_to_mir(source))
 
 
@@ -31,30 +64,34 @@ class StanModel:
     """A program with its data. Names are as in Stan's output: `y[1,2]`, the first index fastest."""
 
     def __init__(self, source: str, data: str) -> None:
-        import stanli
-
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", RuntimeWarning)
-                self._model = stanli.Model(mir=_translate(source), data=data)
-        except (RuntimeError, ValueError) as error:
-            raise StanError(str(error)) from None
-        self.size: int = self._model.n_unconstrained
-        self.parameters: list[str] = self._model.constrained_names
+        self._source, self._data = source, data
+        self._models: dict[Any, Any] = {}  # by copy of stanli
+        model = _with_stanli(self._model)
+        self.size: int = model.n_unconstrained
+        self.parameters: list[str] = model.constrained_names
         # stanli has no public way to get transformed parameters without sampling.
-        self.columns, self._writes = self._model._column_names()
-        self._write_row = stanli._lib.stanli_wa_row
+        self.columns, self._writes = _with_stanli(lambda _: model._column_names())
+
+    def _model(self, stanli: Any) -> Any:
+        if stanli not in self._models:
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", RuntimeWarning)
+                    self._models[stanli] = stanli.Model(mir=_translate(stanli, self._source), data=self._data)
+            except (RuntimeError, ValueError) as error:
+                raise StanError(str(error)) from None
+        return self._models[stanli]
 
     def unconstrain(self, values: Mapping[str, Any]) -> Array:
         try:
-            return np.asarray(self._model.unconstrain(data_text(values)))
+            return np.asarray(_with_stanli(lambda stanli: self._model(stanli).unconstrain(data_text(values))))
         except ValueError as error:
             raise StanError(str(error)) from None
 
     def gradient(self, point: Array) -> tuple[float, Array | None]:
         """The log density and its gradient as a sampler sees them; NaN and None if Stan rejects."""
         try:
-            return self._model.log_prob_grad(point)
+            return _with_stanli(lambda stanli: self._model(stanli).log_prob_grad(point))
         except RuntimeError:
             return np.nan, None
 
@@ -62,9 +99,9 @@ class StanModel:
         """What Stan would save for `columns`, solving without sensitivities; NaN if it rejects."""
         row = np.full(len(self.columns), np.nan)
         if self._writes:
-            pointer = ctypes.POINTER(ctypes.c_double)
             point = np.ascontiguousarray(point, dtype=float)
-            if self._write_row(self._model._m, point.ctypes.data_as(pointer), row.ctypes.data_as(pointer)):
+            pointers = [array.ctypes.data_as(ctypes.POINTER(ctypes.c_double)) for array in (point, row)]
+            if _with_stanli(lambda stanli: stanli._lib.stanli_wa_row(self._model(stanli)._m, *pointers)):
                 row[:] = np.nan
         return row
 

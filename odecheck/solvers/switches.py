@@ -13,6 +13,9 @@ from odecheck.solvers.trace.affine import Lines
 from odecheck.solvers.trace.graph import STATE, TIME, Graph, Program, operands
 
 GRID = 4096
+_SWITCHING = ("lt", "le", "min", "max", "abs", "floor", "mod")
+# A smooth pulse or step is one of these, of a straight line in time that is zero at its centre.
+_SHAPING = ("mul", "div", "pow", "exp", "tanh", "cosh", "erf", "erfc", "atan")
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,7 @@ class _Group:
     program: Program  # slopes then intercepts if `straight`, else the quantities
     whole_numbers: bool
     straight: bool
+    centres: bool  # nothing jumps there, but a solver that stops there cannot miss a pulse
 
 
 class Switches:
@@ -32,11 +36,15 @@ class Switches:
         self.on_state = False
         lines = Lines(graph)
         depth: dict[int, int] = {}
-        found: dict[tuple[int, bool, bool], set[int]] = defaultdict(set)
+        found: dict[tuple[int, bool, bool, bool], set[int]] = defaultdict(set)
         for index in graph.ancestors(outputs):
             op, args = graph.nodes[index][0], operands(graph.nodes[index])
             depth[index] = max((depth[arg] for arg in args), default=0)
-            if op not in ("lt", "le", "min", "max", "abs", "floor", "mod"):
+            if op in _SHAPING and (op != "mul" or all(graph.depends[arg] & TIME for arg in args)):
+                for arg in args[op == "div" :]:
+                    if (line := lines[arg]) and line[0] != graph.zero and lines[index] is None:
+                        found[depth[arg], False, True, True].add(arg)
+            if op not in _SWITCHING:
                 continue
             if graph.depends[index] & STATE:
                 self.on_state = True
@@ -45,37 +53,43 @@ class Switches:
                 line = lines[quantity]
                 if line is None or line[0] != graph.zero:
                     # A switch inside another's quantity is located first.
-                    found[depth[index], op in ("floor", "mod"), line is not None].add(quantity)
+                    found[depth[index], op in ("floor", "mod"), line is not None, False].add(quantity)
                     depth[index] += 1
         self._groups = []
-        for (_, whole_numbers, straight), quantities in sorted(found.items()):
+        for (_, whole_numbers, straight, centres), quantities in sorted(found.items()):
             nodes = sorted(quantities)
             if straight:
                 nodes = [line[part] for part in (0, 1) for q in nodes if (line := lines[q])]
-            self._groups.append(_Group(graph.freeze(nodes), whole_numbers, straight))
+            self._groups.append(_Group(graph.freeze(nodes), whole_numbers, straight, centres))
 
     @property
     def exact(self) -> bool:
         """Whether `locate` is sure to find every switch."""
         return not self.on_state and all(group.straight for group in self._groups)
 
-    def locate(self, start: Array, end: Array, args: Array) -> Array:
+    def locate(self, start: Array, end: Array, args: Array, centres: bool = False) -> Array:
         """Switch times (switch, draw) strictly between `start` and `end`, sorted, padded with inf."""
-        used = {i - 1 - self._n_states for group in self._groups for i in group.program.code.inputs if i}
+        groups = [group for group in self._groups if centres or not group.centres]
+        if not groups:
+            return np.empty((0, 1))
+        used = {i - 1 - self._n_states for group in groups for i in group.program.code.inputs if i}
         rows = np.vstack([start, end, args[sorted(used)]])
         if (rows == rows[:, :1]).all():
             start, end, args = start[:1], end[:1], args[:, :1]
-        if not self._groups:
-            return np.empty((0, 1))
-        # Few draws at a time, as a grid for each of them is large.
-        parts = [slice(i, i + 32) for i in range(0, len(start), 32)]
-        found = [self._locate(start[part], end[part], args[:, part]) for part in parts]
+        # Few draws at a time where each needs a grid, or has many stretches.
+        found, first, size = [], 0, 32
+        while first < len(start):
+            part = slice(first, first + size)
+            found.append(self._locate(groups, start[part], end[part], args[:, part]))
+            first += size
+            if all(group.straight for group in groups):
+                size = max(32, 8192 // (1 + len(found[-1])))
         most = max(map(len, found))
         return np.hstack([np.pad(f, ((0, most - len(f)), (0, 0)), constant_values=np.inf) for f in found])
 
-    def _locate(self, start: Array, end: Array, args: Array) -> Array:
+    def _locate(self, groups: list[_Group], start: Array, end: Array, args: Array) -> Array:
         times = np.empty((0, len(start)))
-        for group in self._groups:
+        for group in groups:
             edges = np.vstack([start, np.minimum(times, end), end])
             with np.errstate(all="ignore"):
                 new = (self._solve if group.straight else self._search)(group, edges, args)

@@ -37,10 +37,11 @@ class System:
     program: Program | None = None
     switches: Switches | None = None
     untraced: str = "it has not been traced"
+    clocked: bool = False  # whether a state serves as the time: its slope reads no state, and it is read
 
     @property
     def uses_time(self) -> bool:
-        return self.program is None or 0 in self.program.code.inputs
+        return self.program is None or self.clocked or 0 in self.program.code.inputs
 
     @property
     def located(self) -> bool:
@@ -67,20 +68,28 @@ class System:
             arguments = map(rebind, self.unpack(symbols(1 + n, self.n_args, ARGUMENT)))
             return rebind(self.rhs)(symbols(0, 1, TIME)[0], symbols(1, n, STATE), *arguments)
 
-        inputs = np.vstack([t, y, args])
         try:
-            graph, outputs = trace(body, inputs)
+            graph, outputs = trace(body, np.vstack([t, y, args]))
             program, switches = graph.freeze(outputs), Switches(graph, outputs, n)
         except Exception as error:  # any Python is allowed, so anything may be raised
             cause = error.__cause__ if isinstance(error.__cause__, Untraceable) else error
-            reason = str(cause) if isinstance(cause, Untraceable) else "it calls code that needs plain numbers"
+            reason = (
+                str(cause) if isinstance(cause, Untraceable) else "it calls code that needs plain numbers"
+            )
             self.untraced = f"{line}: {reason}" if (line := user_line(error)) else reason
             return
-        traced = program(inputs, t.shape)
+        # Random times would miss a short window, so each stretch of the first draw gets a point too.
+        edges = switches.locate(t.min(keepdims=True), t.max(keepdims=True), args[:, :1])[:256, 0]
+        between = (edges[1:] + edges[:-1]) / 2
+        rows = np.r_[np.arange(len(t)), np.zeros(len(between), dtype=int)]
+        t, y, args = np.r_[t, between], y[:, rows], args[:, rows]
+        traced = program(np.vstack([t, y, args]), t.shape)
         with np.errstate(all="ignore"):
             direct = np.transpose([self.bind(args[:, i])(t[i], y[:, i]) for i in range(len(t))])
         valid = np.isfinite(direct).all(axis=0)
-        if agree(traced[:, valid], direct[:, valid]):
+        if all(map(agree, traced[:, valid], direct[:, valid])):  # each state on its own scale
             self.program, self.switches, self.untraced = program, switches, ""
+            read = program.code.inputs
+            self.clocked = any(i + 1 in read and not graph.depends[o] & STATE for i, o in enumerate(outputs))
         else:
             self.untraced = "on symbols it does not give what it gives on numbers"

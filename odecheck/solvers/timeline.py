@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,12 +40,18 @@ class _Stops(NamedTuple):
     what: list[tuple[int, int]]  # (kind, number of the output or event)
 
 
+def _duration(time: Array, duration: Array) -> Array:
+    """As the clock can tell it, so that no amount is lost; zero, a bolus, if it cannot."""
+    return np.where(duration > 2.0**-40 * np.abs(time), (time + duration) - time, 0.0)
+
+
 def _stops(batch: Batch, breaks: Array | None) -> _Stops:
     outputs = _Stops(batch.times, [(OUTPUT, i) for i in range(len(batch.times))])
     parts = []
     if batch.events and batch.event_numbers is not None:
         time, _, duration = batch.event_numbers.transpose(1, 0, 2)
-        infusions = np.flatnonzero((duration > 0).any(axis=1))
+        duration = _duration(time, duration)
+        infusions = np.flatnonzero((duration > 0).any(axis=1)).tolist()
         ends = np.where(duration > 0, time + duration, np.inf)[infusions]
         kinds = [(DOSE if event.kind == "dose" else RESET, i) for i, event in enumerate(batch.events)]
         parts = [_Stops(time, kinds), _Stops(ends, [(INFUSION_END, i) for i in infusions])]
@@ -102,7 +108,7 @@ def _run(batch: Batch, stepper: Stepper, time: Array, what: list[tuple[int, int]
             states = np.broadcast_to(y, (len(stops), *y.shape))
         if not np.isfinite(states[-1]).all():
             # Solvers that cannot tell where they stopped: the last stop that they reached.
-            good = np.isfinite(states).all(axis=1)
+            good: Any = np.isfinite(states).all(axis=1)
             new = ~good[-1] & np.isnan(stepper.stopped)
             stepper.stopped[new] = np.where(good, stops, t).max(axis=0)[new]
         outputs = [slot for step, slot in what[first : last + 1] if step == OUTPUT]
@@ -111,8 +117,8 @@ def _run(batch: Batch, stepper: Stepper, time: Array, what: list[tuple[int, int]
         result[outputs] = states[: len(outputs)]
         t, y, first = stops[-1], states[-1].copy(), last + 1
         if kind in (DOSE, RESET) and batch.event_numbers is not None:
-            _, size, duration = batch.event_numbers[number]
-            state = batch.events[number].state
+            start, size, duration = batch.event_numbers[number]
+            state, duration = batch.events[number].state, _duration(start, duration)
             y[state] = size if kind == RESET else y[state] + np.where(duration > 0, 0.0, size)
             if (duration > 0).any():
                 infusing[number] = np.divide(size, duration, out=np.zeros(len(t)), where=duration > 0)

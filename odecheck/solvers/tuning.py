@@ -6,14 +6,14 @@ import numpy as np
 
 from odecheck.arrays import Array
 from odecheck.solver import FIXED_STEP
-from odecheck.solvers.batch import Batch, Solution
+from odecheck.solvers.batch import Batch
 from odecheck.solvers.solve import LSODA, Reference
 from odecheck.solvers.system import System
 
 TOLERANCE = 1e-8
 # Step limits, as the least number of steps over the whole span.
 DIVISIONS = (0, 250, 2000)
-FINEST = 10_000  # only for checking the others
+FINEST = 10_000  # what the others are checked against, and the last resort
 
 
 def tune(system: System, batch: Batch, method: str) -> Reference:
@@ -28,17 +28,16 @@ def tune(system: System, batch: Batch, method: str) -> Reference:
         return reference
     # Whatever the tolerance, a long step can pass over a narrow pulse that no switch marks.
     few = batch if reference.methods(system)[0] == "dop853" else batch.take(slice(3))
-    truth = replace(reference, max_step=span / FINEST).solve(system, few, TOLERANCE)
-    for limit in limits:
-        trial = replace(reference, max_step=limit)
-        if _close(trial.solve(system, few, TOLERANCE), truth):
-            break
-    return trial if trial.max_step == reference.max_step else _scale(system, batch, trial)
+    truth = replace(reference, max_step=span / FINEST).solve(system, few, TOLERANCE).y
+    size = np.nan_to_num(np.abs(truth)).max(axis=0, initial=0.0)
+    allowed = 1e-4 * size + reference.atol(1e-6, system.n_states)[:, None]
 
+    def enough(limit: float) -> bool:
+        y = replace(reference, max_step=limit).solve(system, few, TOLERANCE).y
+        return not (np.abs(y - truth) > allowed).any()
 
-def _close(a: Solution, b: Solution) -> bool:
-    size = np.nan_to_num(np.abs(b.y)).max(axis=0, initial=0.0)
-    return not (np.abs(a.y - b.y) > 1e-4 * size).any()
+    limit = next(filter(enough, limits), span / FINEST)
+    return reference if limit == limits[0] else _scale(system, batch, replace(reference, max_step=limit))
 
 
 def _sizes(batch: Batch, y: Array) -> tuple[Array, Array]:
@@ -53,6 +52,23 @@ def _sizes(batch: Batch, y: Array) -> tuple[Array, Array]:
     return np.fmin(smallest, largest), largest
 
 
+def _noise(system: System, batch: Batch, y: Array, largest: Array) -> Array:
+    """Which states hold only rounding, as their slope is terms that cancel. They have no scale to resolve."""
+    tiny = largest < 1e-10 * np.fmax.reduce(largest)
+    if not tiny.any():
+        return tiny
+    slope, rng = system.bind(batch.args[:, 0]), np.random.default_rng(0)
+    points = [(batch.t0[0], batch.y0[:, 0]), *zip(batch.times[:, 0], y[..., 0], strict=True)]
+    points *= -(-16 // len(points))
+    with np.errstate(all="ignore"):
+        slopes = np.array([slope(t, state) for t, state in points])
+        nudged = np.array(
+            [slope(t, state * (1 + 1e-15 * rng.normal(size=len(state)))) for t, state in points]
+        )
+        rounding = 100 * np.abs(nudged - slopes).max(axis=0)
+    return tiny & (np.abs(slopes).max(axis=0) < rounding) & (largest < rounding * (batch.end - batch.t0)[0])
+
+
 def _scale(system: System, batch: Batch, reference: Reference) -> Reference:
     """Solve, take the scales from the result, and repeat until they hold."""
     if reference.largest is None:
@@ -63,16 +79,20 @@ def _scale(system: System, batch: Batch, reference: Reference) -> Reference:
     for _ in range(4):
         solution = reference.solve(system, batch, TOLERANCE)
         if solution.failed.sum() > failures:
-            return previous  # a state that is only rounding noise cannot be resolved on its own scale
+            return previous  # some state cannot be resolved on its own scale
         failures = int(solution.failed.sum())
         explicit = solution.methods.get("dop853", 0)
         smallest, largest = _sizes(batch, solution.y)
+        unknown = np.isnan(largest) | _noise(system, batch, solution.y, largest)
         assert reference.smallest is not None and reference.largest is not None
-        previous, reference = reference, replace(
+        previous, reference = (
             reference,
-            smallest=np.where(np.isnan(smallest), reference.smallest, smallest),
-            largest=np.where(np.isnan(largest), reference.largest, largest),
-            stiff=reference.stiff or 2 * explicit < len(batch) - failures,
+            replace(
+                reference,
+                smallest=np.where(unknown, reference.smallest, smallest),
+                largest=np.where(unknown, reference.largest, largest),
+                stiff=reference.stiff or 2 * explicit < len(batch) - failures,
+            ),
         )
         if (reference.atol(TOLERANCE, 0) >= 0.1 * previous.atol(TOLERANCE, 0)).all():
             break

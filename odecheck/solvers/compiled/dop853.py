@@ -40,7 +40,11 @@ class _Kernel:
             self._group(n_args)
         e.line("ret void\n}")
         self._engine = compile_text(e.text())
-        types = [*[ctypes.c_int64] * 2, *[ctypes.c_double] * 2, *[ctypes.c_void_p] * len(_POINTERS)]
+        types: list[Any] = [
+            *[ctypes.c_int64] * 2,
+            *[ctypes.c_double] * 2,
+            *[ctypes.c_void_p] * len(_POINTERS),
+        ]
         self.advance = ctypes.CFUNCTYPE(None, *types)(self._engine.get_function_address("advance"))
 
     def _row(self, array: str, row: str = "0") -> str:
@@ -171,7 +175,7 @@ class Dop853(Stepper):
         self._atol = np.maximum(atol, 1e-290)
         self._args = self._padded(batch.args)
         self._left = np.full(self._width, float(budget))
-        self._h: Array | None = None
+        self._h = np.full(self._width, np.inf)  # until a draw first has somewhere to go
 
     def _padded(self, array: Array) -> Array:
         n = array.shape[-1]
@@ -184,9 +188,8 @@ class Dop853(Stepper):
     def advance(self, t: Array, y: Array, stops: Array, rate: Array | None) -> Array:
         n = len(t)
         t, stops = self._padded(t).copy(), self._padded(stops)
-        if self._h is None:
-            gaps = stops - t
-            self._h = 0.1 * np.where(gaps > 0, gaps, np.inf).min(axis=0)
+        if (fresh := self._h == np.inf).any():
+            self._h = np.where(fresh, 0.1 * (np.where(stops > t, stops, np.inf).min(axis=0) - t), self._h)
         out = np.empty((len(stops), len(y), self._width))
         flow = np.zeros(out.shape[1:]) if rate is None else self._padded(rate)
         arrays: list[Any] = [t, self._padded(y), stops, self._args, self._consts, flow, self._atol]

@@ -107,7 +107,9 @@ class Emitter:
             return self.choose(self.compare("une", a, zero), args[1], b)
         if op == "mod":  # Python's takes the sign of the divisor
             rest = self._library("fmod", args)
-            return self.choose(self.compare("olt", self.op("mul", rest, b), zero), self.op("add", rest, b), rest)
+            return self.choose(
+                self.compare("olt", self.op("mul", rest, b), zero), self.op("add", rest, b), rest
+            )
         if op in _COMPARISONS:
             holds = self.compare(_COMPARISONS[op], a, b)
         elif op == "not":
@@ -118,7 +120,9 @@ class Emitter:
 
     def _library(self, name: str, args: tuple[str, ...]) -> str:
         signature = ", ".join(["double"] * len(args))
-        self._declared.add(f"declare double @{name}({signature}) nounwind willreturn speculatable memory(none)")
+        self._declared.add(
+            f"declare double @{name}({signature}) nounwind willreturn speculatable memory(none)"
+        )
         if self.lanes == 1:
             return self.value(f"call double @{name}({', '.join(f'double {a}' for a in args)})")
         result = "poison"
@@ -151,7 +155,9 @@ class Emitter:
     def right_hand_side(self, code: Code, n_states: int, inline: bool) -> None:
         """Define @rhs(t, y, args, consts, out)."""
         pointers = ", ".join(f"ptr noalias %{name}" for name in ("y", "args", "consts", "out"))
-        self.line(f"define internal void @rhs({self.real} %t, {pointers}) {'always' if inline else 'no'}inline {{")
+        self.line(
+            f"define internal void @rhs({self.real} %t, {pointers}) {'always' if inline else 'no'}inline {{"
+        )
         values: list[str] = []
         for op, *args in code.nodes:
             if op == "const":
@@ -161,7 +167,9 @@ class Emitter:
             elif args[0] == 0:
                 values.append("%t")
             else:
-                base, index = ("%y", args[0] - 1) if args[0] <= n_states else ("%args", args[0] - 1 - n_states)
+                base, index = (
+                    ("%y", args[0] - 1) if args[0] <= n_states else ("%args", args[0] - 1 - n_states)
+                )
                 values.append(self.load(self.at(base, index)))
         for i, output in enumerate(code.outputs):
             self.store(values[output], self.at("%out", i))

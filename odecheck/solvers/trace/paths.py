@@ -50,6 +50,12 @@ class Explorer:
         self._next_index: _Fork | None = None
         self._crossings: dict[int, tuple[Array, Array] | None] = {}
         self._merged: dict[tuple[int, int, int], int] = {}
+        self._refusal: Untraceable | None = None
+
+    def refuse(self, reason: str) -> Untraceable:
+        """An error to raise. It ends the trace even if the function catches it and carries on."""
+        self._refusal = Untraceable(reason)
+        return self._refusal
 
     def explore(self, run: Callable[[], Sequence[int]], max_paths: int) -> list[int]:
         """The output nodes of `run`, with its branches turned into selections."""
@@ -63,6 +69,8 @@ class Explorer:
             self._decided, self._integers, self._next_index = {}, {}, None
             try:
                 outputs = run()
+                if self._refusal:
+                    raise self._refusal
                 self._at.outputs = outputs
             except (TypeError, AttributeError, RecursionError):
                 raise  # a symbol was not understood, which says nothing of the path
@@ -70,7 +78,7 @@ class Explorer:
                 if isinstance(raised.__cause__, Untraceable):
                     raise
                 error = raised
-                if isinstance(raised, LookupError) and self._next_index in self._pending:
+                if isinstance(raised, LookupError) and self._next_index and self._next_index in self._pending:
                     self._pending.remove(self._next_index)  # past the end of a table
         if not any(fork.outputs is not None for fork in self._forks):
             raise error or Untraceable("no path returns")

@@ -52,14 +52,23 @@ def _numpy(function: Any) -> Callable[..., Any]:
             return not np.ndim(args[0])
         # NumPy does not look for symbols inside a list.
         lists_allowed = function in (np.concatenate, np.hstack, np.vstack, np.stack, np.select, np.piecewise)
-        given = [wrap(plain(a)) if type(a) in (list, tuple) and is_symbolic(a) else a for a in args] if (
-            not lists_allowed
-        ) else args
-        return wrap(function(*given, **options))
+        if not lists_allowed:
+            args = tuple(wrap(plain(a)) if type(a) in (list, tuple) and is_symbolic(a) else a for a in args)
+        return wrap(function(*args, **options))
 
     if isinstance(function, np.ufunc):
         vars(call).update({name: getattr(function, name) for name in ("reduce", "accumulate", "outer", "at")})
     return call
+
+
+class _Joiner:
+    """`np.r_`."""
+
+    def __getitem__(self, key: Any) -> Any:
+        if not is_symbolic(key):
+            return editable(np.r_[unwrap(key)])
+        parts = key if isinstance(key, tuple) else (key,)
+        return wrap(np.concatenate([np.atleast_1d(plain(part)) for part in parts]))
 
 
 class _Module:
@@ -96,6 +105,8 @@ class Rebinder:
             return value if package in ("odecheck", "pandas", "xarray") else _Module(value, self)
         if isinstance(value, np.ndarray):
             return editable(value) if self._arrays and value.size <= 10_000 else value
+        if value is np.r_:
+            return _Joiner()
         if isinstance(value, type):
             return value
         if isinstance(value, dict) and len(value) <= 1000:

@@ -187,6 +187,10 @@ class _Dispatch:
         if function in (np.copyto, np.fill_diagonal, np.put, np.putmask, np.place):
             return function(plain(args[0]), *unwrap(args[1:]), **options)
         result = function(*unwrap(args), **{key: unwrap(value) for key, value in options.items()})
+        if isinstance(result, np.ndarray) and result.dtype == object and result.ndim:
+            for i, entry in enumerate(plain(result).flat):
+                if isinstance(entry, np.ndarray) and not entry.ndim:  # a symbol in a nested list
+                    plain(result).flat[i] = entry.item()
         return editable(result) if function in (np.zeros_like, np.ones_like, np.copy) else wrap(result)
 
 
@@ -201,7 +205,6 @@ class Symbol(_Dispatch):
     """One unknown number. Arithmetic on it adds to the graph; asking its truth forks the trace."""
 
     __slots__ = ("explorer", "node")
-    __hash__ = None  # type: ignore[assignment]
     shape, ndim, size = (), 0, 1
 
     def __init__(self, explorer: Explorer, node: int) -> None:
@@ -214,13 +217,19 @@ class Symbol(_Dispatch):
         return self.explorer.integer(self.node)
 
     def __float__(self) -> float:
-        raise Untraceable("it passes a value to code that needs a plain number")
+        raise self.explorer.refuse("it passes a value to code that needs a plain number")
 
     __int__ = __complex__ = __float__
 
+    def __hash__(self) -> int:
+        raise self.explorer.refuse("it uses a value as a key")
+
+    def __divmod__(self, other: Any) -> tuple[Any, Any]:
+        return UFUNCS["floor_divide"](self, other), apply("mod", self, other)
+
     def __round__(self, digits: int | None = None) -> Any:
         scale = 10.0 ** (digits or 0)
-        return UFUNCS["rint"](self * scale) / scale
+        return UFUNCS["rint"](apply("mul", self, scale)) / scale
 
     def __getitem__(self, key: Any) -> Any:
         return wrap(plain(self)[key])
@@ -249,6 +258,8 @@ def _method(ufunc: np.ufunc, reflected: bool = False) -> Callable[..., Any]:
     return method
 
 
+_BINARY: dict[str, Any]
+_OTHERS: dict[str, Any]
 _BINARY = {"add": np.add, "sub": np.subtract, "mul": np.multiply, "truediv": np.divide, "pow": np.power}
 _BINARY |= {"mod": np.remainder, "floordiv": np.floor_divide, "and": np.logical_and, "or": np.logical_or}
 _OTHERS = {"lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal, "eq": np.equal}
