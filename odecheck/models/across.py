@@ -28,7 +28,9 @@ class Across:
         self._program: Program | None = None
         self._sources: dict[str, int] = {}  # the first input of each variable, after those of `extra`
         n = extra.shape[1]
-        forms, results = zip(*(self.one(pilot, extra, row) for row in range(0, n, max(1, n // 4))), strict=True)
+        forms, results = zip(
+            *(self.one(pilot, extra, row) for row in range(0, n, max(1, n // 4))), strict=True
+        )
         self.form = forms[0]
         if any(form != self.form for form in forms):
             return
@@ -72,7 +74,9 @@ class Across:
         inputs: list[Any] = list(extra)
         for name, first in self._sources.items():
             columns = draws[name].reshape(n, -1).astype(float, copy=False)
-            inputs += [columns[:, i] if first + i in program.code.inputs else None for i in range(columns.shape[1])]
+            inputs += [
+                columns[:, i] if first + i in program.code.inputs else None for i in range(columns.shape[1])
+            ]
         return program(inputs, (n,))
 
     def __call__(self, draws: Draws, extra: Array, rows: Array) -> list[tuple[Hashable, Array, Array]]:

@@ -24,7 +24,9 @@ class ApproximationTarget(Target):
     def __init__(self, model: Approximation, pilot: Pilot) -> None:
         self._model, self.notes, self.details = model, [], {}
         self.description = f"evaluate(p, {model.used})"
-        shapes = {self._one(draw_at(pilot, row), model.used)[0].shape for row in range(min(4, len(pilot.rows)))}
+        shapes = {
+            self._one(draw_at(pilot, row), model.used)[0].shape for row in range(min(4, len(pilot.rows)))
+        }
         shape = shapes.pop()
         self.size = int(np.prod(shape))
         self.series = array_series("quantities", np.arange(self.size).reshape(shape))
@@ -53,7 +55,9 @@ class ApproximationTarget(Target):
         return self._model.ladder
 
     def accurate(self, draws: Draws, accuracy: Any) -> Evaluation:
-        values, terms = zip(*(self._one(draw_at(draws, row), accuracy) for row in range(count(draws))), strict=True)
+        values, terms = zip(
+            *(self._one(draw_at(draws, row), accuracy) for row in range(count(draws))), strict=True
+        )
         if any(value.size != self.size for value in values):
             raise InputError("`evaluate` must return as many quantities for every draw and accuracy.")
         flat = np.reshape(values, (len(values), self.size)).T

@@ -50,7 +50,11 @@ def _numbers(prepare: Prepare, p: Draw, name: str, value: Any, single: bool = Fa
         value = [_field(prepare, p, name, item) for item in value]
         value = [item.reshape(())[()] if getattr(item, "shape", None) == (1,) else item for item in value]
     try:
-        array = plain(value) if is_symbolic(value) else np.asarray(np.nan if value is None else value, dtype=float)
+        array = (
+            plain(value)
+            if is_symbolic(value)
+            else np.asarray(np.nan if value is None else value, dtype=float)
+        )
     except (TypeError, ValueError):
         raise InputError(f"`{name}` must give numbers in a flat list, but gave {value!r:.80}.") from None
     if value is None or array.squeeze().ndim > 1 or (single and array.size != 1):
@@ -90,7 +94,9 @@ class Course:
             return tuple(args)
         code = getattr(self.ode.rhs, "__code__", None)
         # As in SciPy, an array is spread over the arguments, unless there is only one to take it.
-        spread = isinstance(args, np.ndarray | tuple) and np.ndim(args) and getattr(code, "co_argcount", 3) != 3
+        spread = (
+            isinstance(args, np.ndarray | tuple) and np.ndim(args) and getattr(code, "co_argcount", 3) != 3
+        )
         return tuple(args) if spread else () if args is None else (args,)
 
     def _leaves(self, p: Draw) -> list[arguments.Constant]:
@@ -102,9 +108,13 @@ class Course:
         y0 = np.array(_numbers(lambda f: f, p, f"y0{self._of}", ode.y0))
         (t0,) = _numbers(lambda f: f, p, f"t0{self._of}", ode.t0, single=True)
         if not len(y0) or (ode.states is not None and len(ode.states) != len(y0)):
-            raise InputError(f"`y0`{self._of} gave {len(y0)} values, but `states` names {len(ode.states or ())}.")
+            raise InputError(
+                f"`y0`{self._of} gave {len(y0)} values, but `states` names {len(ode.states or ())}."
+            )
         args = self._args(lambda f: f, p)
-        with calling(f"`rhs(t, y, *args)`{self._of}, with {len(y0)} values from `y0` and {len(args)} from `args`,"):
+        with calling(
+            f"`rhs(t, y, *args)`{self._of}, with {len(y0)} values from `y0` and {len(args)} from `args`,"
+        ):
             slope = ode.rhs(t0, y0, *args)
             size = 0 if slope is None else np.asarray(slope, dtype=float).size
         if size != len(y0):

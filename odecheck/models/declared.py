@@ -155,5 +155,7 @@ class Approximation:
         _require_function("evaluate", self.evaluate)
         ladder = tuple(self.ladder) if hasattr(self.ladder, "__iter__") else ()
         if not ladder:
-            raise InputError("`ladder` must list accuracies, each better than the last, such as [1e-6, 1e-8].")
+            raise InputError(
+                "`ladder` must list accuracies, each better than the last, such as [1e-6, 1e-8]."
+            )
         object.__setattr__(self, "ladder", ladder)

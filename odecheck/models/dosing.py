@@ -19,17 +19,23 @@ def _columns(table: Any) -> dict[str, Array]:
     if isinstance(table, str | os.PathLike):
         table = read_data(table, {})
     if not hasattr(table, "keys"):
-        raise InputError("A dosing table must be a DataFrame, a mapping of columns, or the path of a CSV file.")
+        raise InputError(
+            "A dosing table must be a DataFrame, a mapping of columns, or the path of a CSV file."
+        )
     names = {str(name).strip().upper(): name for name in table.keys()}  # noqa: SIM118
     if missing := [name for name in ("TIME", "AMT") if name not in names]:
         raise InputError(f"The dosing table has no {' or '.join(missing)} column. It has {listing(names)}.")
     columns = {}
     for name in set(_NUMERIC) & names.keys():
         try:
-            cells = [np.nan if cell in (".", "", None) else cell for cell in np.ravel(table[names[name]]).tolist()]
+            cells = [
+                np.nan if cell in (".", "", None) else cell for cell in np.ravel(table[names[name]]).tolist()
+            ]
             columns[name] = np.array(cells, dtype=float)
         except (TypeError, ValueError):
-            raise InputError(f"Column {name} of the dosing table must hold numbers, or . where it is empty.") from None
+            raise InputError(
+                f"Column {name} of the dosing table must hold numbers, or . where it is empty."
+            ) from None
     if "ID" in names:
         columns["ID"] = np.ravel(table[names["ID"]])
     if len({len(column) for column in columns.values()}) > 1:
@@ -39,12 +45,15 @@ def _columns(table: Any) -> dict[str, Array]:
 
 def _problem(row: dict[str, float], has_evid: bool) -> str:
     checks = {
-        f"EVID {row['EVID']:g} is not supported: write resets as odecheck.Reset": row["EVID"] not in (0, 1, 2),
+        f"EVID {row['EVID']:g} is not supported: write resets as odecheck.Reset": row["EVID"]
+        not in (0, 1, 2),
         "steady-state doses (SS) are not supported: give the earlier doses with II and ADDL": row["SS"] != 0,
         "a modelled RATE (-1 or -2) is not supported: write odecheck.Dose with `duration` a function of p": (
             row["RATE"] < 0
         ),
-        "it has an AMT, but its EVID says that it is no dose": has_evid and row["EVID"] != 1 and row["AMT"] != 0,
+        "it has an AMT, but its EVID says that it is no dose": has_evid
+        and row["EVID"] != 1
+        and row["AMT"] != 0,
         "AMT, DUR and II cannot be negative": min(row["AMT"], row["DUR"], row["II"]) < 0,
         "it has both RATE and DUR: give one": row["RATE"] > 0 and row["DUR"] > 0,
         "ADDL needs a positive II": row["ADDL"] > 0 and row["II"] == 0,
@@ -55,7 +64,9 @@ def _problem(row: dict[str, float], has_evid: bool) -> str:
     return next((problem for problem, found in checks.items() if found), "")
 
 
-def doses_from_table(table: Any, *, compartments: Mapping[int, int | str] | None = None) -> dict[Any, list[Dose]]:
+def doses_from_table(
+    table: Any, *, compartments: Mapping[int, int | str] | None = None
+) -> dict[Any, list[Dose]]:
     """The doses of each subject in a dosing table.
 
     Parameters
@@ -98,5 +109,7 @@ def doses_from_table(table: Any, *, compartments: Mapping[int, int | str] | None
             state = int(compartment) - 1 if compartments is None else compartments[int(compartment)]
             duration = row["AMT"] / row["RATE"] if row["RATE"] else row["DUR"]
             times = row["TIME"] + row["II"] * np.arange(int(row["ADDL"]) + 1)
-            doses[subject] += [Dose(t, state=state, amount=row["AMT"], duration=duration) for t in times.tolist()]
+            doses[subject] += [
+                Dose(t, state=state, amount=row["AMT"], duration=duration) for t in times.tolist()
+            ]
     return {subject: sorted(own, key=lambda dose: dose.time) for subject, own in doses.items()}

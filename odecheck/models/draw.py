@@ -60,7 +60,9 @@ class Pilot(Mapping[str, Array]):
     def __getitem__(self, name: str) -> Array:
         if name not in self._read:
             if not isinstance(name, str):
-                raise MissingVariable(f"A draw holds variables by name, not by position: p[{name!r}] is not one.")
+                raise MissingVariable(
+                    f"A draw holds variables by name, not by position: p[{name!r}] is not one."
+                )
             try:
                 self._read[name] = self.fit.parameter(name)[self.rows]
             except InputError as error:
@@ -76,12 +78,16 @@ class Pilot(Mapping[str, Array]):
     def used(self) -> list[str]:
         """What has been asked for, in the fit's order."""
         if not self._read:
-            raise InputError("The model uses no variable of the fit. Its functions should read them from `p`.")
+            raise InputError(
+                "The model uses no variable of the fit. Its functions should read them from `p`."
+            )
         return [name for name in self.fit.names() if name in self._read]
 
     def with_spares(self) -> list[str]:
         fit = self.fit
-        spare = [name for name in fit.names() if name not in self._read and fit.entries(name) <= SPARE_ENTRIES]
+        spare = [
+            name for name in fit.names() if name not in self._read and fit.entries(name) <= SPARE_ENTRIES
+        ]
         spare.sort(key=fit.entries)
         within = np.cumsum([fit.entries(name) for name in spare]) <= SPARE_TOTAL
         return self.used() + [name for name, fits in zip(spare, within, strict=True) if fits]

@@ -1,7 +1,6 @@
 """From whatever the user gave as a model to a target."""
 
 import os
-import types
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ from odecheck.models.ode_target import OdeTarget
 from odecheck.models.stan.target import StanTarget
 from odecheck.models.stan.tokens import read_program
 from odecheck.models.target import PILOT_DRAWS, Target
-from odecheck.models.user_code import calling, run_model_file
+from odecheck.models.user_code import calling, model_file
 from odecheck.solver import Solver, canonical_name, override, replayable
 
 
@@ -39,9 +38,8 @@ class Choices:
 @dataclass(frozen=True, eq=False)
 class Loaded:
     target: Target
-    label: str
     files: list[Path]
-    modules: list[types.ModuleType]  # the user's own, which workers cannot import
+    identity: Any  # what the target was made from, for telling whether a cache is stale
 
 
 def _reference_name(name: str) -> str:
@@ -54,24 +52,30 @@ def _reference_name(name: str) -> str:
 
 def load_target(model: Any, fit: Fit, data: Data, choices: Choices) -> Loaded:
     pilot = Pilot(fit, spread(fit.size, PILOT_DRAWS))
-    label, files, modules = "the model", [], []
-    if isinstance(model, str | os.PathLike):
-        path = Path(model).expanduser()
-        if path.suffix.lower() not in (".py", ".stan"):
-            raise InputError(f"The model must be a .py or .stan file, not {path}. It comes after the fit.")
-        require_file(path)
-        if path.suffix.lower() == ".stan":
-            tokens, files = read_program(path)
-            _refuse_unused(choices, "a Stan program: its solvers are read from its calls", refine=False)
-            return Loaded(StanTarget(tokens, path.name, data, choices.refine, pilot), path.name, files, [])
-        model, modules = run_model_file(path)
-        label, files = path.name, [Path(module.__file__) for module in modules if module.__file__]
+    if not isinstance(model, str | os.PathLike):
+        return _bind(model, [], pilot, data, choices)
+    path = Path(model).expanduser()
+    if path.suffix.lower() not in (".py", ".stan"):
+        raise InputError(f"The model must be a .py or .stan file, not {path}. It comes after the fit.")
+    require_file(path)
+    if path.suffix.lower() == ".py":
+        with model_file(path) as (defined, files):
+            return _bind(defined, files, pilot, data, choices)
+    tokens, files = read_program(path)
+    _refuse_unused(choices, "a Stan program: its solvers are read from its calls", refine=False)
+    target = StanTarget(tokens, path.name, data, choices.refine, pilot)
+    return Loaded(target, files, ([token.text for token in tokens], data.used))
+
+
+def _bind(model: Any, files: list[Path], pilot: Pilot, data: Data, choices: Choices) -> Loaded:
     if callable(model):
         with calling("`model(data)`"):
-            model = model() if getattr(getattr(model, "__code__", None), "co_argcount", 1) == 0 else model(data)
+            model = (
+                model() if getattr(getattr(model, "__code__", None), "co_argcount", 1) == 0 else model(data)
+            )
     if isinstance(model, Approximation):
         _refuse_unused(choices, "an Approximation: it has `used` and `ladder`", refine=True)
-        return Loaded(ApproximationTarget(model, pilot), label, files, modules)
+        return Loaded(ApproximationTarget(model, pilot), files, (model, data.used))
     if not isinstance(model, Model):
         raise InputError(
             f"The model is a {type(model).__name__}. It must be an odecheck.Model, an odecheck.Approximation, "
@@ -85,7 +89,9 @@ def load_target(model: Any, fit: Fit, data: Data, choices: Choices) -> Loaded:
             "Which solver was this fit sampled with? Say so with --solver and its accuracy, such as "
             "`--solver stan:rk45 --tol 1e-6` or `--solver rk4 --steps 2`, or with `solver=` in the model."
         )
-    return Loaded(OdeTarget(model, solver, _reference_name(choices.reference), pilot), label, files, modules)
+    return Loaded(
+        OdeTarget(model, solver, _reference_name(choices.reference), pilot), files, (model, data.used)
+    )
 
 
 def _refuse_unused(choices: Choices, model: str, refine: bool) -> None:

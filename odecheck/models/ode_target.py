@@ -98,7 +98,9 @@ class OdeTarget(Target):
         pairs = list(zip(self._references, typical, strict=True))
         firsts = [reference.methods(group.system)[0] for reference, group in pairs]
         if cvode_missing := any(m.startswith("cvode:") for m in (method, *firsts)) and cvode.unavailable():
-            self.notes.append(f"CVODE is unavailable ({cvode_missing}), so SciPy's LSODA takes its place, slowly.")
+            self.notes.append(
+                f"CVODE is unavailable ({cvode_missing}), so SciPy's LSODA takes its place, slowly."
+            )
             firsts = [solve.LSODA if name.startswith("cvode:") else name for name in firsts]
         self.reference = ", ".join(name for name, _ in Counter(firsts).most_common())
         self.fast_reference = set(firsts) == {"dop853"}
@@ -106,7 +108,9 @@ class OdeTarget(Target):
         self.accuracy_name = "steps" if self.extrapolates else "tolerance"
         self._hidden = not all(group.system.located for group in typical)
         for reason in list(dict.fromkeys(g.system.untraced for g in typical if g.system.program is None))[:2]:
-            self.notes.append(f"`rhs` runs as plain Python, which is slow, as it could not be traced ({reason}).")
+            self.notes.append(
+                f"`rhs` runs as plain Python, which is slow, as it could not be traced ({reason})."
+            )
         self.solves = sum(1 + len(group.batch.events) for group in typical)
 
     def _choose_replay(self, solver: Solver, typical: list[Group]) -> None:
@@ -124,11 +128,16 @@ class OdeTarget(Target):
             first = np.unique(times[(times[:, 0] > batch.t0[0]) & (times[:, 0] < batch.end[0]), 0])
             if len(first):
                 varies = bool((times != times[:, :1]).any())
-                found.append({"ode": course.label, "count": len(first), "times": first[:100], "varies": varies})
+                found.append(
+                    {"ode": course.label, "count": len(first), "times": first[:100], "varies": varies}
+                )
         return found
 
     def _terms(self, prepare: Prepare, p: Draw, values: Any) -> tuple[tuple[int, ...], Any]:
-        y = [values[place.flat[0] if place.size else 0 :][: place.size].reshape(place.shape) for place in self._places]
+        y = [
+            values[place.flat[0] if place.size else 0 :][: place.size].reshape(place.shape)
+            for place in self._places
+        ]
         with calling("`log_likelihood`"):
             terms = prepare(self._model.log_likelihood)(y[0] if isinstance(self._model.odes, ODE) else y, p)
         return flat_terms("log_likelihood", terms)
@@ -149,7 +158,9 @@ class OdeTarget(Target):
     def _reference_at(self, accuracy: float) -> Solve:
         return lambda i, system, batch: self._references[i].solve(system, batch, accuracy)
 
-    def _solve(self, groups: list[list[Group]], n: int, run: Solve, places: list[Array]) -> tuple[Array, Evaluation]:
+    def _solve(
+        self, groups: list[list[Group]], n: int, run: Solve, places: list[Array]
+    ) -> tuple[Array, Evaluation]:
         values = np.empty((sum(place.size for place in places), n))
         stopped, failed_in, work = np.full(n, np.nan), np.zeros(n, dtype=int), np.zeros(n)
         methods: Counter[str] = Counter()
@@ -166,7 +177,9 @@ class OdeTarget(Target):
                         stopped[rows[failed]], failed_in[rows[failed]] = solution.stopped[failed], i
                 first += place.size
         failed = ~np.isnan(stopped)
-        return values, Evaluation(np.full(n, np.nan), values, failed, None, stopped, failed_in, work, dict(methods))
+        return values, Evaluation(
+            np.full(n, np.nan), values, failed, None, stopped, failed_in, work, dict(methods)
+        )
 
     def _evaluate(self, draws: Draws, run: Solve) -> Evaluation:
         n = count(draws)
@@ -199,7 +212,9 @@ class OdeTarget(Target):
     def as_saved(self, draws: Draws) -> Evaluation:
         solver = self.solver
         assert solver is not None
-        return self._evaluate(draws, lambda _, system, b: solve.replay(system, b, solver, sensitivities=False))
+        return self._evaluate(
+            draws, lambda _, system, b: solve.replay(system, b, solver, sensitivities=False)
+        )
 
     def _runs(self, name: str, draws: Draws) -> bool:
         systems = (group.system for own in self._groups(draws) for group in own)
@@ -225,7 +240,9 @@ class OdeTarget(Target):
     def cross_check(self, draws: Draws, accuracy: float) -> tuple[str, Evaluation]:
         def run(i: int, system: System, batch: Batch) -> Solution:
             other = tuning.independent(system, batch, self._references[i])
-            return other.solve(system, batch, 1e-11 if self.extrapolates else max(min(accuracy, 1e-11), 1e-12))
+            return other.solve(
+                system, batch, 1e-11 if self.extrapolates else max(min(accuracy, 1e-11), 1e-12)
+            )
 
         result = self._evaluate(draws, run)
         return ", ".join(result.methods) or solve.LSODA, result
@@ -239,7 +256,9 @@ class OdeTarget(Target):
         fixed = [Solver(name, steps=1) for name in ("midpoint", "rk4") if name != self.solver.name]
         return [settings.family(solver) for solver in (self.solver, *fixed)]
 
-    def trajectories(self, draws: Draws, accuracy: float, times: Array | None) -> tuple[Sequence[Series], Array]:
+    def trajectories(
+        self, draws: Draws, accuracy: float, times: Array | None
+    ) -> tuple[Sequence[Series], Array]:
         series, places = self._layout(times)
         reference = self._reference_at(accuracy)
 
@@ -253,5 +272,7 @@ class OdeTarget(Target):
 
         values, result = self._solve(self._groups(draws), count(draws), run, places)
         if result.failed.any() and result.stopped is not None:
-            raise InputError(f"The ODE cannot be solved past t = {np.nanmin(result.stopped):g}. Shorten `times`.")
+            raise InputError(
+                f"The ODE cannot be solved past t = {np.nanmin(result.stopped):g}. Shorten `times`."
+            )
         return series, values

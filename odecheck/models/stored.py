@@ -16,7 +16,11 @@ def _readings(shape: tuple[int, ...], wanted: list[Array]) -> list[Array]:
     if len({w.shape for w in wanted}) == 1:
         forms.add(tuple(n for n in (len(wanted), *wanted[0].shape) if n != 1))
     readings = []
-    orders = {1: [(0,)], 2: [(0, 1), (1, 0)], 3: [(0, 1, 2), (0, 2, 1), (1, 0, 2), (1, 2, 0), (2, 0, 1), (2, 1, 0)]}
+    orders = {
+        1: [(0,)],
+        2: [(0, 1), (1, 0)],
+        3: [(0, 1, 2), (0, 2, 1), (1, 0, 2), (1, 2, 0), (2, 0, 1), (2, 1, 0)],
+    }
     for order in orders.get(entries.ndim, [()] * (not entries.ndim)):
         turned = entries.transpose(order)
         if turned.shape in forms:

@@ -117,10 +117,18 @@ class Target(ABC):
         """Settings to advise on: families, the fit's own first, each from loose to tight."""
         return []
 
-    def trajectories(self, draws: Draws, accuracy: Any, times: Array | None) -> tuple[Sequence[Series], Array]:
+    def call_with(self, solver: Solver) -> str:
+        """The model's own call, written with another setting, if it has one."""
+        return ""
+
+    def trajectories(
+        self, draws: Draws, accuracy: Any, times: Array | None
+    ) -> tuple[Sequence[Series], Array]:
         """Accurate values, (value, draw), and how they divide into curves."""
         if times is not None:
-            raise InputError("A new grid of times needs a model written with odecheck.ODE. Leave out `times`.")
+            raise InputError(
+                "A new grid of times needs a model written with odecheck.ODE. Leave out `times`."
+            )
         return self.series, self.accurate(draws, accuracy).values
 
     def saved(self, fit: Fit, rows: Array | slice) -> Array:

@@ -1,11 +1,9 @@
 """Run the user's code, and turn what it raises into a message that names the line."""
 
 import contextlib
-import hashlib
-import linecache
+import importlib
 import sys
 import types
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -41,42 +39,44 @@ def calling(what: str, *, only_users: bool = False) -> Iterator[None]:
         raise _Located(f"{where}{what} raised {type(error).__name__}: {error}. Correct the model.") from error
 
 
-def run_model_file(path: Path) -> tuple[Any, list[types.ModuleType]]:
-    """The `model` that a file defines, and the modules beside it that it imported."""
-    source = read_text(path)
-    location = str(path.resolve())
+@contextlib.contextmanager
+def model_file(path: Path) -> Iterator[tuple[Any, list[Path]]]:
+    """The `model` that a file defines, and a list that ends up holding the files that it is made of."""
+    location = path.resolve()
     try:
-        code = compile(source, location, "exec", dont_inherit=True)
-    except (SyntaxError, ValueError) as error:
-        where = f", line {error.lineno}" if getattr(error, "lineno", None) else ""  # type: ignore[union-attr]
-        raise InputError(f"{path.name}{where}: {getattr(error, 'msg', error)}. Correct the model.") from None
-    linecache.checkcache(location)
-    module = types.ModuleType("odecheck_model_" + hashlib.sha256(location.encode()).hexdigest()[:12])
-    module.__file__ = location
-    folder, before = Path(location).parent, set(sys.modules)
+        code = compile(read_text(path), str(location), "exec", dont_inherit=True)
+    except SyntaxError as error:
+        where = f", line {error.lineno}" if error.lineno else ""
+        raise InputError(f"{path.name}{where}: {error.msg}. Correct the model.") from None
+    module = types.ModuleType("odecheck_model")
+    module.__file__ = str(location)
+    files, before = [path], set(sys.modules)
     wrote_bytecode, sys.dont_write_bytecode = sys.dont_write_bytecode, True
-    sys.path.insert(0, str(folder))
+    sys.path.insert(0, str(location.parent))
+    importlib.invalidate_caches()
     sys.modules[module.__name__] = module  # dataclasses look their module up
     try:
-        with calling("the model file"), warnings.catch_warnings():
+        with calling("the model file"):
             exec(code, vars(module))
+        if not hasattr(module, "model"):
+            raise InputError(
+                f"{path.name} does not define `model`. It should be an odecheck.Model, or a function that "
+                "builds one from `data`; `odecheck init FIT` writes a starting point."
+            )
+        yield module.model, files
     finally:
-        sys.path.remove(str(folder))
+        sys.path.remove(str(location.parent))
         sys.dont_write_bytecode = wrote_bytecode
         # Out of sys.modules they are pickled by value, and an edit to one is seen by the next audit.
-        own = [name for name in sys.modules.keys() - before if _beside(sys.modules[name], name, folder)]
-        modules = [sys.modules.pop(name) for name in sorted({*own, module.__name__})]
-    if not hasattr(module, "model"):
-        raise InputError(
-            f"{path.name} does not define `model`. It should be an odecheck.Model, or a function that builds "
-            "one from `data`; `odecheck init FIT` writes a starting point."
-        )
-    return module.model, modules
+        del sys.modules[module.__name__]
+        for name in sorted(sys.modules.keys() - before):
+            if _beside(sys.modules[name], name, location.parent):
+                files.append(Path(str(sys.modules.pop(name).__file__)))
 
 
 def _beside(module: Any, name: str, folder: Path) -> bool:
     file = getattr(module, "__file__", None)
     top = name.partition(".")[0]
-    if not isinstance(file, str) or top == "odecheck":
+    if not isinstance(file, str) or top == "odecheck" or not file.endswith(".py"):
         return False
     return Path(file) == folder / f"{top}.py" or folder / top in Path(file).parents

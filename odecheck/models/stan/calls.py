@@ -39,7 +39,9 @@ def _forms() -> dict[str, Form]:
     forms["solve_newton"] = Form("root", "newton", "solve_newton_tol", 2, ("1e-3", "1e-6", "200"))
     forms["solve_powell"] = Form("root", "powell", "solve_powell_tol", 2, ("1e-10", "1e-6", "200"))
     forms["algebra_solver"] = Form("root", "powell", "algebra_solver", 5, ("1e-10", "1e-6", "1000"))
-    forms["algebra_solver_newton"] = Form("root", "newton", "algebra_solver_newton", 5, ("1e-3", "1e-6", "200"))
+    forms["algebra_solver_newton"] = Form(
+        "root", "newton", "algebra_solver_newton", 5, ("1e-3", "1e-6", "200")
+    )
     return forms | {form.controlled: form for form in forms.values()}
 
 
@@ -94,10 +96,26 @@ def find_calls(tokens: Tokens) -> list[Call]:
 def time_dependence(tokens: Tokens, calls: list[Call]) -> tuple[bool, bool]:
     """Whether any ODE's right-hand side uses time, and whether one that does may also switch."""
     defined = functions(tokens)
-    switching = {"if", "?", "<", ">", "step", "int_step", "floor", "ceil", "round", "fmod", "fmin", "fmax", *defined}
+    switching = {
+        "if",
+        "?",
+        "<",
+        ">",
+        "step",
+        "int_step",
+        "floor",
+        "ceil",
+        "round",
+        "fmod",
+        "fmin",
+        "fmax",
+        *defined,
+    }
     uses = switches = False
     for call in calls:
-        for args, code in defined.get(call.before[0], []) if call.form.kind in ("ode", "old_ode", "adjoint") else []:
+        for args, code in (
+            defined.get(call.before[0], []) if call.form.kind in ("ode", "old_ode", "adjoint") else []
+        ):
             words = {token.text for token in code}
             if text_at(args[0], len(args[0]) - 1) in words:
                 uses, switches = True, switches or bool(words & switching)

@@ -65,8 +65,12 @@ def unconstrain(model: StanModel, values: dict[str, Array], kinds: dict[str, str
         # A bound such as pi, or one that is another parameter, can be overstepped by rounding.
         rng = np.random.default_rng(attempt) if attempt else None
         size = 10.0 ** (attempt // 15 - 8)
-        moved = {n: x * (1 + size * rng.uniform(-1, 1, x.shape)) for n, x in values.items()} if rng else values
-        flat = {name: _repaired(kinds[name], x).ravel(order="F") if x.ndim else x for name, x in moved.items()}
+        moved = (
+            {n: x * (1 + size * rng.uniform(-1, 1, x.shape)) for n, x in values.items()} if rng else values
+        )
+        flat = {
+            name: _repaired(kinds[name], x).ravel(order="F") if x.ndim else x for name, x in moved.items()
+        }
         try:
             point = model.unconstrain(flat)
         except StanError as error:

@@ -36,7 +36,9 @@ class Program:
         self._sources: dict[Any, tuple[str, str, list[str]]] = {}
         given = {name: self.originals.get(name, name) for name in self.declared}
         self._missing = [original for original in given.values() if original not in data]
-        self.data = {name: self._typed(name, data[original]) for name, original in given.items() if original in data}
+        self.data = {
+            name: self._typed(name, data[original]) for name, original in given.items() if original in data
+        }
 
     def _typed(self, name: str, value: Any) -> Any:
         """R and spreadsheets write 2.0 for 2."""
@@ -45,11 +47,15 @@ class Program:
         try:
             array = np.asarray(value, dtype=float)
         except (TypeError, ValueError):
-            raise InputError(f"Data `{name}` is not a number or a regular array of numbers. Correct it.") from None
+            raise InputError(
+                f"Data `{name}` is not a number or a regular array of numbers. Correct it."
+            ) from None
         if self.declared[name] != "int":
             return array
         if not (np.isfinite(array) & (array == np.round(array))).all():
-            raise InputError(f"Data `{name}` is an int in {self.label}, but is not a whole number. Correct it.")
+            raise InputError(
+                f"Data `{name}` is an int in {self.label}, but is not a whole number. Correct it."
+            )
         return array.astype(np.int64)
 
     def model(
@@ -91,7 +97,9 @@ class Program:
         except ValueError:
             pass
         tokens = structure.only(self.tokens, "functions", "data", "transformed data")
-        ending = f"parameters {{ real odecheck_x; }} generated quantities {{ real odecheck_v = {expression}; }}"
+        ending = (
+            f"parameters {{ real odecheck_x; }} generated quantities {{ real odecheck_v = {expression}; }}"
+        )
         try:
             model = stan_model(render(tokens + written(ending, self.tokens[-1]))[0], data_text(self.data))
         except StanError:

@@ -7,7 +7,12 @@ from odecheck.models.stan.tokens import Tokens, closing, outside_brackets, split
 SCALAR_TYPES = {"int", "real", "complex"}
 SIZED_TYPES = {"vector", "row_vector", "matrix", "simplex", "unit_vector", "ordered", "positive_ordered"}
 SIZED_TYPES |= {"corr_matrix", "cov_matrix", "cholesky_factor_corr", "cholesky_factor_cov"}
-SIZED_TYPES |= {"sum_to_zero_vector", "sum_to_zero_matrix", "row_stochastic_matrix", "column_stochastic_matrix"}
+SIZED_TYPES |= {
+    "sum_to_zero_vector",
+    "sum_to_zero_matrix",
+    "row_stochastic_matrix",
+    "column_stochastic_matrix",
+}
 TYPES = SCALAR_TYPES | SIZED_TYPES
 
 
@@ -33,7 +38,12 @@ def body(tokens: Tokens, name: str) -> Tokens:
 
 
 def only(tokens: Tokens, *names: str) -> Tokens:
-    return [t for name, block in blocks(tokens).items() if name in names for t in tokens[block.start : block.end + 1]]
+    return [
+        t
+        for name, block in blocks(tokens).items()
+        if name in names
+        for t in tokens[block.start : block.end + 1]
+    ]
 
 
 def without(tokens: Tokens, name: str) -> Tokens:
@@ -68,7 +78,11 @@ def functions(tokens: Tokens) -> dict[str, list[tuple[list[Tokens], Tokens]]]:
     inside = body(tokens, "functions")
     found: dict[str, list[tuple[list[Tokens], Tokens]]] = {}
     for index in outside_brackets(inside):
-        if inside[index].text == "(" and index and text_at(inside, (end := closing(inside, index)) + 1) == "{":
+        if (
+            inside[index].text == "("
+            and index
+            and text_at(inside, (end := closing(inside, index)) + 1) == "{"
+        ):
             definition = split(inside[index + 1 : end]), inside[end + 2 : closing(inside, end + 1)]
             found.setdefault(inside[index - 1].text, []).append(definition)
     return found

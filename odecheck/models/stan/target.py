@@ -59,7 +59,9 @@ class StanTarget(Target):
         try:
             return self._program.model(setting if self._calls or whole else None, changed, whole)
         except StanError as error:
-            raise InputError(f"With {changed[0]} = {changed[1]:g}: {error}" if changed else str(error)) from None
+            raise InputError(
+                f"With {changed[0]} = {changed[1]:g}: {error}" if changed else str(error)
+            ) from None
 
     def _check_refine(self, name: str | None) -> None:
         program = self._program
@@ -70,7 +72,9 @@ class StanTarget(Target):
                     f"to tighten. {REFINE_HINT}"
                 )
             return
-        scalars = [n for n, v in program.data.items() if np.size(v) == 1 and program.declared[n] in ("int", "real")]
+        scalars = [
+            n for n, v in program.data.items() if np.size(v) == 1 and program.declared[n] in ("int", "real")
+        ]
         if name not in scalars or not program.data[name].item() > 0:
             raise InputError(
                 f"--refine {name} must name one positive int or real in the data block of {program.label}."
@@ -81,8 +85,12 @@ class StanTarget(Target):
     def _bind_parameters(self, model: StanModel, pilot: Pilot) -> None:
         program, fit = self._program, pilot.fit
         self._kinds = structure.declarations(program.tokens, "parameters")
-        if odd := [name for name, kind in self._kinds.items() if kind == "tuple" or kind.startswith("complex")]:
-            raise InputError(f"Tuple and complex parameters ({listing(odd)}) are not supported. Write a model.py.")
+        if odd := [
+            name for name, kind in self._kinds.items() if kind == "tuple" or kind.startswith("complex")
+        ]:
+            raise InputError(
+                f"Tuple and complex parameters ({listing(odd)}) are not supported. Write a model.py."
+            )
         self._shapes = {name: place.shape for name, place in layout(model.parameters).items()}
         self.variables = [program.originals.get(name, name) for name in self._shapes]
         if not self.variables:
@@ -150,7 +158,9 @@ class StanTarget(Target):
         best = next((r for r in results[::-1] if not np.isnan(r).any()), results[0])
         close = [scale for scale, r in zip(scales, results, strict=True) if np.allclose(r, best, 0, 1e-4)]
         self._setting = replace(self._setting, scale=close[0] if close else 1.0)
-        self._finest = self._uses_time and not np.isnan(fine := density(explicit=True, grid=FINEST_GRID)).any()
+        self._finest = (
+            self._uses_time and not np.isnan(fine := density(explicit=True, grid=FINEST_GRID)).any()
+        )
         if self._switches and not self._finest:
             self.notes.append(
                 "The right-hand side may switch in time, and it could not be solved in short steps to check that "
@@ -163,8 +173,16 @@ class StanTarget(Target):
     def _found(self, call: Call) -> dict[str, Any]:
         names = {"root": ("rtol", "ftol"), "adjoint": ("rtol",)}.get(call.form.kind, ("rtol", "atol"))
         values = {name: self._program.value(text) for name, text in zip(names, call.controls, strict=False)}
-        shown = [f"{n}={t if values[n] is None else f'{values[n]:g}'}" for n, t in zip(names, call.controls, strict=False)]
-        return {"function": call.name.text, "place": call.name.place, **values, "text": f"{call.name.text}({', '.join(shown)})"}
+        shown = [
+            f"{n}={t if values[n] is None else f'{values[n]:g}'}"
+            for n, t in zip(names, call.controls, strict=False)
+        ]
+        return {
+            "function": call.name.text,
+            "place": call.name.place,
+            **values,
+            "text": f"{call.name.text}({', '.join(shown)})",
+        }
 
     def _describe(self) -> None:
         found = [self._found(call) for call in self._calls]
@@ -175,10 +193,16 @@ class StanTarget(Target):
         self.reference = ", ".join(dict.fromkeys(["ode_ckrk_tol"] * bool(explicit) + others))
         if self._refine is not None:
             own = self._program.data[self._refine].item()
-            self.description, self.reference = f"the program's own solver ({self._refine}={own:g})", "the same, refined"
+            self.description, self.reference = (
+                f"the program's own solver ({self._refine}={own:g})",
+                "the same, refined",
+            )
             self.solver = Solver("other", **{"steps" if isinstance(own, int) else "step_size": own})  # type: ignore[arg-type]
             return
-        call, first = next(((c, f) for c, f in zip(self._calls, found, strict=True) if "ode" in c.form.kind), (self._calls[0], found[0]))
+        call, first = next(
+            ((c, f) for c, f in zip(self._calls, found, strict=True) if "ode" in c.form.kind),
+            (self._calls[0], found[0]),
+        )
         name = f"stan:{call.form.method}" if "ode" in call.form.kind else "other"
         rtol = first.get("ftol", first["rtol"]) or 1e-6
         self.solver = Solver(name, rtol=rtol, atol=first.get("atol") or rtol)
@@ -194,7 +218,9 @@ class StanTarget(Target):
         places = {originals.get(name, name): place for name, place in layout(untouched.columns).items()}
         self.outputs = [name for name, place in places.items() if changed[place].any()]
         self.parameters = [name for name in places if name not in self.outputs and name in fit.names()]
-        self._columns = np.concatenate([np.empty(0, dtype=int), *(places[name].ravel() for name in self.outputs)])
+        self._columns = np.concatenate(
+            [np.empty(0, dtype=int), *(places[name].ravel() for name in self.outputs)]
+        )
         self.size, first = len(self._columns), 0
         series, stored = [], []
         for name in self.outputs:
@@ -211,7 +237,9 @@ class StanTarget(Target):
         if self._refine is None:
             return TOLERANCES
         own = self._program.data[self._refine].item()
-        return [own * 2**k for k in range(1, 11)] if isinstance(own, int) else [own / 2**k for k in range(1, 25)]
+        return (
+            [own * 2**k for k in range(1, 11)] if isinstance(own, int) else [own / 2**k for k in range(1, 25)]
+        )
 
     def _at(self, accuracy: float) -> tuple[Setting, float | None]:
         if self._refine is None:
@@ -222,7 +250,9 @@ class StanTarget(Target):
     def _models(self, accuracy: float, whole: bool = False) -> list[StanModel]:
         setting, refined = self._at(accuracy)
         # A stiff draw falls back on the program's own method, unless that could step over a pulse.
-        fallback = [replace(setting, explicit=False)] * (setting.explicit and not setting.grid and refined is None)
+        fallback = [replace(setting, explicit=False)] * (
+            setting.explicit and not setting.grid and refined is None
+        )
         return [self._model(each, refined, whole) for each in (setting, *fallback)]
 
     def accurate(self, draws: Draws, accuracy: float) -> Evaluation:
@@ -255,9 +285,13 @@ class StanTarget(Target):
     def cross_check(self, draws: Draws, accuracy: float) -> tuple[str, Evaluation] | None:
         setting, refined = self._at(accuracy)
         if self._finest:
-            return "ckrk with short steps", self._run(draws, self._model(replace(setting, explicit=True, grid=FINEST_GRID), refined))
+            return "ckrk with short steps", self._run(
+                draws, self._model(replace(setting, explicit=True, grid=FINEST_GRID), refined)
+            )
         if setting.explicit and refined is None:
-            return "the program's own method", self._run(draws, self._model(replace(setting, tolerance=min(accuracy, 1e-11), explicit=False)))
+            return "the program's own method", self._run(
+                draws, self._model(replace(setting, tolerance=min(accuracy, 1e-11), explicit=False))
+            )
         return None
 
     @property
@@ -268,7 +302,9 @@ class StanTarget(Target):
         few = take(draws, slice(8))
         own = self.as_sampled(few).log_density
         trials = [self.accurate(few, rung) for rung in self.accuracies()[:3]]
-        if self._refine is None:  # a root can be exact already; a call that is not reached stays the same when loose
+        if (
+            self._refine is None
+        ):  # a root can be exact already; a call that is not reached stays the same when loose
             trials.append(self._run(few, self._model(Setting(0.1)), values=False))
         if any(not np.array_equal(own, trial.log_density, equal_nan=True) for trial in trials):
             return ""
@@ -278,3 +314,13 @@ class StanTarget(Target):
     def candidates(self) -> list[list[Solver]]:
         assert self.solver is not None
         return [settings.family(self.solver)]
+
+    def call_with(self, solver: Solver) -> str:
+        call = next((call for call in self._calls if "ode" in call.form.kind), self._calls[0])
+        controls = list(call.controls)
+        controls[0] = f"{solver.rtol:g}"
+        if call.form.kind == "adjoint":
+            controls[1] = f"rep_vector({solver.atol:g}, size({call.before[1]}))"
+        elif len(controls) > 1:
+            controls[1] = f"{solver.atol:g}"
+        return f"{call.form.controlled}({', '.join([*call.before, *controls, *call.after])})"

@@ -84,7 +84,9 @@ def read_program(path: Path) -> tuple[Tokens, list[Path]]:
             places = [folder / named.lstrip("/") for folder in (file.parent, path.parent, Path.cwd())]
             found = next((place for place in (*places, Path(named)) if _is_file(place)), None)
             if found is None:
-                raise InputError(f"{token.place}: the included file {named} is missing. Put it beside {path.name}.")
+                raise InputError(
+                    f"{token.place}: the included file {named} is missing. Put it beside {path.name}."
+                )
             if found.resolve() in (*parents, file.resolve()):
                 raise InputError(f"{token.place}: {named} includes itself. Remove that #include.")
             add(found, (*parents, file.resolve()))

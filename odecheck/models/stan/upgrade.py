@@ -35,8 +35,12 @@ def _rename_reserved(tokens: Tokens) -> tuple[Tokens, dict[str, str]]:
     renamed = {name: f"{name}_renamed" for name in declared & _RESERVED}
     result = []
     for i, token in enumerate(tokens):
-        is_bound = text_at(tokens, i - 1) in ("<", ",") and text_at(tokens, i + 1) == "=" != text_at(tokens, i + 2)
-        result.append(token._replace(text=renamed[token.text]) if token.text in renamed and not is_bound else token)
+        is_bound = text_at(tokens, i - 1) in ("<", ",") and text_at(tokens, i + 1) == "=" != text_at(
+            tokens, i + 2
+        )
+        result.append(
+            token._replace(text=renamed[token.text]) if token.text in renamed and not is_bound else token
+        )
     return result, {new: old for old, new in renamed.items()}
 
 
@@ -55,7 +59,9 @@ def _arrays(tokens: Tokens) -> Tokens:
                 result += tokens[i + 1 : opening]
                 i = end + 1
                 continue
-        result.append(token._replace(spaced=True) if text_at(tokens, i - 1) == "]" and token.is_name else token)
+        result.append(
+            token._replace(spaced=True) if text_at(tokens, i - 1) == "]" and token.is_name else token
+        )
         i += 1
     return result
 
@@ -87,13 +93,19 @@ def _function_names(tokens: Tokens) -> dict[str, str]:
     defined = functions(tokens)
     names = dict(_RENAMED)
     for base, suffix in _SUFFIXES.items():
-        names |= {f"{base}_log": base + suffix, f"{base}_cdf_log": f"{base}_lcdf", f"{base}_ccdf_log": f"{base}_lccdf"}
+        names |= {
+            f"{base}_log": base + suffix,
+            f"{base}_cdf_log": f"{base}_lcdf",
+            f"{base}_ccdf_log": f"{base}_lccdf",
+        }
     names = {old: new for old, new in names.items() if old not in defined}
     sampled = {text_at(tokens, i + 1) for i, token in enumerate(tokens) if token.text == "~"}
     for base in sampled:
         if f"{base}_log" in defined and not {f"{base}_lpdf", f"{base}_lpmf"} & defined.keys():
             first = defined[f"{base}_log"][0][0][0]
-            names[f"{base}_log"] = base + ("_lpmf" if any(token.text == "int" for token in first) else "_lpdf")
+            names[f"{base}_log"] = base + (
+                "_lpmf" if any(token.text == "int" for token in first) else "_lpdf"
+            )
             names |= {f"{base}_{old}_log": f"{base}_l{old}" for old in ("cdf", "ccdf")}
     return names
 
@@ -116,7 +128,9 @@ def _calls(tokens: Tokens, names: dict[str, str], defined: set[str]) -> Tokens:
     return result
 
 
-def _call(name: Token, inside: Tokens, names: dict[str, str], defined: set[str], is_definition: bool) -> Tokens:
+def _call(
+    name: Token, inside: Tokens, names: dict[str, str], defined: set[str], is_definition: bool
+) -> Tokens:
     """The call in today's form, or nothing if it needs no change."""
 
     def around(before: str, tokens: Tokens, after: str) -> Tokens:

@@ -1,0 +1,3 @@
+from odecheck.cli import main
+
+main()

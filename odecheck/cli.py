@@ -1,0 +1,244 @@
+"""The command line. It imports the rest only once there is work, so that --help answers at once."""
+
+import gc
+import os
+import signal
+import sys
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from odecheck.errors import InputError
+from odecheck.version import __version__
+
+EXIT_STATUS = {"reliable": 0, "corrected": 0, "resample": 1, "inconclusive": 3}
+BAD_INPUT, INTERNAL_ERROR = 2, 4
+
+Decorator = Callable[[Any], Any]
+_PATH = click.Path(path_type=Path, readable=False)
+
+
+def _ladder(_: click.Context, __: click.Parameter, text: str | None) -> list[float] | None:
+    try:
+        return None if text is None else [float(part) for part in text.replace(",", " ").split()]
+    except ValueError:
+        raise click.BadParameter("give numbers with commas between them, such as 1e-6,1e-8") from None
+
+
+def _together(*decorators: Decorator) -> Decorator:
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+_inputs = _together(
+    click.argument("fit", nargs=-1, required=True, type=_PATH),
+    click.argument("model", type=_PATH),
+    click.option(
+        "--data",
+        multiple=True,
+        type=_PATH,
+        metavar="FILE",
+        help="JSON, R dump or CSV, on top of the fit's own data.",
+    ),
+    click.option(
+        "--solver", metavar="NAME", help="What the fit used: stan:bdf, scipy:RK45, rk4, diffrax:tsit5, ..."
+    ),
+    click.option("--tol", type=float, metavar="X", help="Its relative and absolute tolerance."),
+    click.option("--rtol", type=float, metavar="X", help="Its relative tolerance."),
+    click.option("--atol", type=float, metavar="X", help="Its absolute tolerance."),
+    click.option("--steps", type=int, metavar="K", help="Its fixed steps between output times."),
+    click.option("--step-size", type=float, metavar="H", help="Its fixed step."),
+    click.option("--max-steps", type=int, metavar="N", help="Its step limit."),
+    click.option(
+        "--reference",
+        default="auto",
+        metavar="NAME",
+        help="The accurate solver: auto, dop853, cvode:bdf, ...",
+    ),
+    click.option(
+        "--ladder", callback=_ladder, metavar="X,Y,...", help="Fix the reference's accuracies, loosest first."
+    ),
+    click.option("--baseline", metavar="NAME", help="Force lp, log_likelihood or replay."),
+    click.option(
+        "--refine", metavar="NAME", help="The data variable that sets a Stan program's own solver's accuracy."
+    ),
+)
+_running = _together(
+    click.option(
+        "--jobs", type=int, metavar="N", help="Processes to use. Default: all cores, for long work."
+    ),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."),
+    click.option(
+        "--cache", type=_PATH, metavar="DIR", help="Keep finished blocks here, and resume from them."
+    ),
+)
+_reports = _together(
+    click.option(
+        "--report", multiple=True, type=_PATH, metavar="FILE", help="Write a report: .html, .md or .tex."
+    ),
+    click.option("--plots", type=_PATH, metavar="DIR", help="Write the plots as PNG files."),
+)
+
+
+class _AuditCommand(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        from odecheck.outputs import set_aside
+
+        spread: list[str] = []
+        for previous, arg in zip(["", *args], args, strict=False):
+            # Before anything can fail, even the parsing.
+            if "--help" not in args and (previous == "--json" or arg.startswith("--json=")):
+                set_aside(Path(arg.removeprefix("--json=")).expanduser())
+            # `--var-names a b`, which click does not take as it stands.
+            follows = spread[-2:-1] == ["--var-names"] and not arg.startswith("-") and not os.path.exists(arg)
+            spread += ["--var-names", arg] if follows else [arg]
+        return super().parse_args(ctx, spread)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="odecheck")
+def cli() -> None:
+    """Did solver error change this posterior? Audit a finished Bayesian ODE fit."""
+
+
+@cli.command(cls=_AuditCommand, short_help="Give a verdict on a fit, with corrected summaries.")
+@_inputs
+@click.option(
+    "--var-names", multiple=True, metavar="A,B,...", help="Variables to summarise; ~A leaves one out."
+)
+@click.option("--ci-prob", type=float, metavar="P", help="The probability of the intervals. Default: 0.89.")
+@click.option("--ci-kind", metavar="eti|hdi", help="Equal-tailed (the default) or shortest intervals.")
+@click.option("--strict", is_flag=True, help="Exit with 1 for `corrected` too.")
+@click.option("--json", type=_PATH, metavar="FILE", help="Write the result as JSON.")
+@click.option("--output", type=_PATH, metavar="FILE.nc", help="Write the fit with its weights.")
+@click.option("--resampled", type=_PATH, metavar="FILE.nc", help="Write corrected draws as an ordinary fit.")
+@_reports
+@_running
+@click.option("--quiet", is_flag=True, help="Print nothing but errors.")
+def audit(
+    fit: tuple[Path, ...], model: Path, strict: bool, var_names: tuple[str, ...], **options: Any
+) -> int:
+    """Solve each draw of FIT again, accurately, and say whether solver error changed the posterior.
+
+    FIT is a file, several chain files or a folder. MODEL is a model.py, which is run, or a model.stan.
+
+    \b
+    Exit status: 0 reliable or corrected, 1 resample, 2 bad input, 3 inconclusive, 4 internal error.
+    """
+    from odecheck import api
+    from odecheck.report import terminal
+
+    names = [name for given in var_names for name in given.replace(",", " ").split()]
+    result = api.audit(fit, model, var_names=names or None, **options)
+    if not options["quiet"]:
+        terminal.show(terminal.audit(result.to_dict()))
+    if options["resampled"] and EXIT_STATUS[result.verdict]:
+        click.echo(f"{options['resampled']} is not written, as the verdict is {result.verdict}.", err=True)
+    return 1 if strict and result.verdict == "corrected" else EXIT_STATUS[result.verdict]
+
+
+@cli.command(short_help="Find the cheapest solver setting that is safe.")
+@_inputs
+@_running
+def advise(fit: tuple[Path, ...], model: Path, **options: Any) -> int:
+    """Replay other solver settings on the draws of FIT, and recommend the cheapest that is safe.
+
+    Exit status: 0 with a setting, 2 bad input, 3 if the audit gives nothing to judge by.
+    """
+    from odecheck import api
+    from odecheck.report import terminal
+
+    found = api.advise(fit, model, **options)
+    terminal.show(
+        terminal.advice(found.audit.to_dict(), found.table.to_dict("records"), found.message, found.paste)
+    )
+    return EXIT_STATUS["inconclusive"] if found.solver is None else 0
+
+
+@cli.command(short_help="Show or report a stored result, without solving.")
+@click.argument("audited", type=_PATH)
+@_reports
+def report(audited: Path, report: tuple[Path, ...], plots: Path | None) -> int:
+    """Print the result in AUDITED, which `audit --output` or `--json` wrote, and write reports of it."""
+    from odecheck.outputs import Outputs
+    from odecheck.report import terminal
+    from odecheck.result import load
+
+    outputs = Outputs(reports=report, plots=plots)
+    outputs.check([audited])
+    result = load(audited)
+    outputs.write(result)
+    terminal.show(terminal.audit(result.to_dict()))
+    return 0
+
+
+@cli.command(short_help="Write a starting model.py for a fit.")
+@click.argument("fit", nargs=-1, required=True, type=_PATH)
+@click.option("--output", default="model.py", type=_PATH, metavar="FILE", help="Where. Default: model.py.")
+def init(fit: tuple[Path, ...], output: Path) -> int:
+    """Write a model.py with the variables, shapes and likely solver of FIT, for you to complete."""
+    from odecheck.files import check_outputs, write_file
+    from odecheck.fits.read import read_fit
+    from odecheck.models.template import starting_model
+
+    if output.exists():
+        raise InputError(f"{output} exists, and is left as it is. Name another file with --output.")
+    check_outputs([output], fit)
+    write_file(output, starting_model(read_fit(fit)))
+    click.echo(f"Wrote {output}. Complete the parts marked FILL IN, then run: odecheck audit FIT {output}")
+    return 0
+
+
+class _Terminated(KeyboardInterrupt):
+    pass
+
+
+def _terminate(*_: Any) -> None:
+    raise _Terminated  # so that scratch files and workers are cleaned up
+
+
+def run(args: list[str] | None = None) -> int:
+    """The exit status of one command line."""
+    try:
+        return int(cli.main(args, prog_name="odecheck", standalone_mode=False))
+    except click.ClickException as error:
+        error.show()
+        return BAD_INPUT
+    except InputError as error:
+        click.echo("Error: " + "".join(c if c.isprintable() else " " for c in str(error)), err=True)
+        return BAD_INPUT
+    except MemoryError:
+        click.echo("Error: the memory ran out. Thin the fit, or use fewer --jobs.", err=True)
+        return BAD_INPUT
+    except (click.Abort, KeyboardInterrupt) as error:
+        click.echo("Interrupted. No output was left half written.", err=True)
+        return 143 if isinstance(error.__cause__ or error, _Terminated) else 130
+    except Exception as error:
+        if os.environ.get("ODECHECK_DEBUG"):
+            traceback.print_exc()
+        click.echo(
+            f"Internal error ({type(error).__name__}: {error}). This is a fault in odecheck, not a verdict. "
+            "Please report it, with the output under ODECHECK_DEBUG=1.",
+            err=True,
+        )
+        return INTERNAL_ERROR
+
+
+def main() -> None:
+    # Idle BLAS threads only burn CPU here, and young imported objects need no collecting.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(100_000)
+    signal.signal(signal.SIGTERM, _terminate)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    status = run()
+    gc.freeze()
+    sys.exit(status)

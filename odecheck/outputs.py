@@ -1,0 +1,80 @@
+"""The files that an audit is asked to write."""
+
+import contextlib
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from odecheck.errors import InputError
+from odecheck.files import check_outputs
+
+PathLike = str | os.PathLike[str]
+
+
+def as_path(path: PathLike | None) -> Path | None:
+    return None if path is None else Path(path).expanduser()
+
+
+def check_report(path: Path) -> None:
+    from odecheck.report.pages import SUFFIXES
+
+    if path.suffix.lower() not in SUFFIXES:
+        raise InputError(f"A report is written as {', '.join(SUFFIXES)}, and {path} ends in none of those.")
+
+
+@dataclass(frozen=True)
+class Outputs:
+    json: Path | None = None
+    output: Path | None = None
+    resampled: Path | None = None
+    reports: tuple[Path, ...] = ()
+    plots: Path | None = None
+    cache: Path | None = None
+
+    def check(self, inputs: Iterable[Path]) -> None:
+        for path in self.reports:
+            check_report(path)
+        files = [path for path in (self.json, self.output, self.resampled, *self.reports) if path]
+        check_outputs(files, inputs, folders=[path for path in (self.plots, self.cache) if path])
+
+    def write(self, result: Any) -> None:
+        """The JSON comes last, so that if it is there, so is everything else."""
+        if self.output:
+            result.to_netcdf(self.output)
+        if self.resampled and result.verdict in ("reliable", "corrected"):
+            from odecheck.fits.write import write_netcdf
+
+            tree = result.resample(random_seed=0)
+            write_netcdf(
+                self.resampled, {node.path.strip("/") or "/": node.to_dataset() for node in tree.subtree}
+            )
+        for path in self.reports:
+            result.report(path)
+        if self.plots:
+            result.save_plots(self.plots)
+        if self.json:
+            result.to_json(self.json)
+            if _is_result(_aside(self.json)):
+                _aside(self.json).unlink()
+
+
+def _aside(path: Path) -> Path:
+    return path.with_name(path.name + ".stale")
+
+
+def _is_result(path: Path) -> bool:
+    with contextlib.suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                start = file.read(4096)
+            return start.lstrip().startswith(b"{") and b'"verdict"' in start
+    return False
+
+
+def set_aside(path: Path) -> None:
+    """An earlier run's JSON must not pass for this one's if this one fails. It is kept until then."""
+    if _is_result(path) and os.access(path, os.W_OK):
+        with contextlib.suppress(OSError):  # a folder that cannot be written is refused by `check`
+            path.resolve().replace(_aside(path))

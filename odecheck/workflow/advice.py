@@ -1,0 +1,182 @@
+"""Try other solver settings on a fit's draws, and pick the cheapest that is safe."""
+
+import time
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from odecheck.arrays import Array, Draws, spread, take
+from odecheck.fits.fit import Fit
+from odecheck.models import settings
+from odecheck.models.target import Target
+from odecheck.solver import FIXED_STEP, Solver
+from odecheck.stats.psis import NEGLIGIBLE_SHIFT, k_hat_threshold, smooth
+from odecheck.stats.verdict import MIN_ESS
+from odecheck.workflow.blocks import draws_of
+from odecheck.workflow.paste import paste_line
+
+SAFE_K_HAT = 0.5
+# Shift bounds. After a failed fit the draws are not where the posterior is, so more is asked.
+SAFE_BOUND, SAFE_BOUND_AFTER_FAILURE = 0.3, 0.1
+ROUGH = 0.02  # between the TMDD fits that the paper found fast (BDF 0.02) and slow (0.05)
+SLICES, POINTS, SPACING = 12, 7, 0.05
+SCREEN = 24
+
+
+@dataclass(frozen=True)
+class Trial:
+    solver: Solver
+    verdict: str
+    k_hat: float
+    relative_efficiency: float
+    shift_bound: float
+    roughness: float
+    evaluations: float  # of the right-hand side, per draw; NaN where the solver does not tell
+    seconds: float  # per draw
+    safe: bool
+
+
+class _Bench:
+    def __init__(
+        self, fit: Fit, target: Target, accuracy: Any, density: Array, log_weight: Array | None
+    ) -> None:
+        self._fit, self._target, self._failed = fit, target, log_weight is None
+        solves = 1000 if target.two_solves or target.fast_replay else 200
+        rows = spread(fit.size, max(SCREEN, solves // (1 if target.fast_replay else target.solves)))
+        rows = rows[np.isfinite(density[rows])] if np.isfinite(density[rows]).sum() >= SCREEN else rows
+        self._draws, self._density = draws_of(fit, target, rows), density[rows]
+        self._log_weight = np.zeros(len(rows)) if log_weight is None else log_weight[rows]
+        self._slices = self._make_slices(max(2, SLICES // target.solves))
+        self._smooth = target.accurate(self._slices, accuracy).log_density
+
+    def _make_slices(self, slices: int) -> Draws:
+        """Short lines from one draw towards another, with points about a leapfrog step's tenth apart."""
+        ends = np.resize(np.random.default_rng(0).permutation(len(self._density)), (2, slices))
+        lines = {}
+        for name, values in self._draws.items():
+            start, end = (np.repeat(values[rows], POINTS, axis=0) for rows in ends)
+            along = np.tile(SPACING * np.arange(POINTS), slices).reshape(-1, *[1] * (values.ndim - 1))
+            lines[name] = start + along * (end - start) if values.dtype.kind == "f" else start
+        return lines
+
+    def _roughness(self, solver: Solver) -> float:
+        """The sd of the noise in the log-likelihood, from third differences, which a smooth error passes."""
+        with np.errstate(invalid="ignore"):
+            error = (self._target.as_sampled(self._slices, solver).log_density - self._smooth).reshape(
+                -1, POINTS
+            )
+            jumps = np.diff(error, n=3, axis=1) / np.sqrt(20)
+        jumps = jumps[np.isfinite(jumps)]
+        return float(np.sqrt(np.mean(jumps**2))) if len(jumps) else np.nan
+
+    def _bound(self, log_ratio: Array, log_weight: Array) -> float:
+        """Under the candidate's posterior, 1 + bound^2 is E[w] E[1/w] under the accurate one."""
+        if not np.isfinite(log_ratio).all():
+            return np.inf
+        log_weight = log_weight - logsumexp(log_weight)
+        spread_ = logsumexp(log_weight + log_ratio) + logsumexp(log_weight - log_ratio)
+        return float(np.sqrt(np.expm1(np.clip(spread_, 0, 700))))
+
+    def try_(self, solver: Solver) -> Trial:
+        everything = np.arange(len(self._density))
+        for rows in (spread(len(everything), SCREEN), everything):  # a hopeless setting shows on a few draws
+            draws = take(self._draws, rows)
+            start = time.process_time()
+            found = self._target.as_sampled(draws, solver)
+            seconds = (time.process_time() - start) / len(rows)
+            with np.errstate(invalid="ignore"):
+                log_ratio = self._density[rows] - found.log_density
+            bound = self._bound(log_ratio, self._log_weight[rows])
+            if bound > 3:
+                break
+        k_hat = smooth(log_ratio).k_hat if len(rows) > SCREEN and bound < np.inf else np.nan
+        efficiency = 1 / (1 + bound**2)
+        heavy = k_hat > k_hat_threshold(self._fit.size) or efficiency * self._fit.size < MIN_ESS or bound > 3
+        verdict = "reliable" if bound <= NEGLIGIBLE_SHIFT else "resample" if heavy else "corrected"
+        roughness = self._roughness(solver) if bound <= 3 else np.nan
+        allowed = SAFE_BOUND_AFTER_FAILURE if self._failed else SAFE_BOUND
+        accurate = bound <= NEGLIGIBLE_SHIFT / 2 or (bound <= allowed and k_hat <= SAFE_K_HAT and not heavy)
+        safe = accurate and not roughness > ROUGH and not (self._failed and solver == self._target.solver)
+        work = np.nan if found.work is None else float(found.work.mean())
+        return Trial(solver, verdict, k_hat, efficiency, bound, roughness, work, seconds, bool(safe))
+
+
+def _scan(
+    bench: _Bench, family: list[Solver], own: Solver | None, give_up: float
+) -> tuple[list[Trial], Trial | None]:
+    """From loose to tight, until two in a row are safe: one alone may be luck."""
+    trials: list[Trial] = []
+    for solver in family:
+        trials.append(bench.try_(solver))
+        if len(trials) > 1 and trials[-2].safe and trials[-1].safe:
+            skipped = [bench.try_(own)] if own in family[len(trials) :] and own else []
+            return trials + skipped, trials[-2]
+        if trials[-1].evaluations > give_up:
+            break
+    return trials, trials[-1] if trials[-1].safe else None
+
+
+def advise(
+    fit: Fit, target: Target, accuracy: Any, density: Array, log_weight: Array | None
+) -> dict[str, Any]:
+    """The trials and the recommendation. `log_weight` is None for a fit that failed."""
+    bench, own = _Bench(fit, target, accuracy, density, log_weight), target.solver
+    first, *others = target.candidates()
+    if log_weight is None and own in first:
+        first = first[first.index(own) :]
+    trials, best = _scan(bench, first, own, np.inf)
+    fallback = min(trials[::-1], key=lambda trial: (trial.solver == own, trial.shift_bound))
+    for family in others:
+        limit = 4 * best.evaluations if best and best.evaluations > 0 else 5000 * target.solves
+        more, cheapest = _scan(bench, family, None, limit)
+        trials += more
+        # An adaptive solver protects the tails and the warm-up, which these draws do not show.
+        rival = best is not None and best.solver.name in FIXED_STEP
+        saving = 2 if best and own and best.solver.name == own.name else 1
+        if cheapest and (best is None or (rival and cheapest.evaluations * saving < best.evaluations)):
+            best = cheapest
+    chosen = best or fallback
+    rows = [asdict(trial) | {"recommended": trial is chosen, "used": trial.solver == own} for trial in trials]
+    message = _message(target, chosen, trials, failed=log_weight is None)
+    return {
+        "advice": rows,
+        "message": message,
+        "solver": asdict(chosen.solver),
+        "paste": paste_line(target, chosen.solver),
+    }
+
+
+def _message(target: Target, chosen: Trial, trials: list[Trial], failed: bool) -> str:
+    name = describe(target, chosen.solver)
+    own = next((trial for trial in trials if trial.solver == target.solver), None)
+    if not chosen.safe:
+        parts = [
+            f"No setting that was tried is safe; the best is {name}. Sample with it or better, and audit again."
+        ]
+    elif chosen is own:
+        parts = [f"Keep {name}: no cheaper setting has a safe margin."]
+    elif failed or own is None or not own.safe:
+        parts = [f"Sample {'again' if failed else 'next time'} with {name}, and audit that fit."]
+    else:
+        parts = [f"{name} is enough, and cheaper than {target.description}. Audit each fit made with it."]
+    if target.no_replay and target.solver is not None and chosen.solver.name == target.solver.name:
+        parts.append(f"It was judged by a like method, {settings.like(chosen.solver)}.")
+    if switches := target.details.get("breakpoints"):
+        times = ", ".join(f"{t:g}" for t in switches[0]["times"][:4]) + ", ..." * (switches[0]["count"] > 4)
+        parts.append(
+            f"The right-hand side switches at t = {times}: restart the solver there, or it can step over."
+        )
+    elif target.hidden_switches and failed:
+        parts.append(
+            "If the right-hand side switches, restart the solver at each switch, or it can step over."
+        )
+    return " ".join(parts)
+
+
+def describe(target: Target, solver: Solver) -> str:
+    if solver.name != "other" or target.kind == "ode":
+        return str(solver)
+    value = solver.steps or solver.step_size or solver.rtol
+    return f"{target.accuracy_name} = {value:g}" if value else "a better accuracy"

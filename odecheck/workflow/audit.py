@@ -1,0 +1,253 @@
+"""One audit, from a bound model to its record."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from odecheck.arrays import Array
+from odecheck.errors import InputError
+from odecheck.models.stan.target import REFINE_HINT
+from odecheck.stats.psis import NEGLIGIBLE_SHIFT, k_hat_threshold
+from odecheck.stats.verdict import Decision, decide
+from odecheck.workflow import advice, findings, ladder, record, summaries
+from odecheck.workflow.baseline import Baseline, choose_baseline, rounding_noise
+from odecheck.workflow.blocks import Result, Task, replay_stride
+from odecheck.workflow.runner import Runner
+
+# Rounding that adds more than this to the log ratios (in sd, or to any one) is worth a replay.
+NOISY, FRAGILE = 0.01, 0.1
+
+
+@dataclass(frozen=True)
+class Request:
+    ladder: Sequence[Any] | None
+    baseline: str | None
+    names: list[str]  # to summarise
+    ci_prob: float
+    ci_kind: str
+
+
+class Auditor:
+    def __init__(self, runner: Runner, plan: ladder.Plan, request: Request) -> None:
+        self.fit, self.target = runner.fit, runner.target
+        self._runner, self._plan, self._request = runner, plan, request
+        self.rungs: list[ladder.Rung] = []
+        self._result: Result = {}
+        self._r_hats: dict[str, float] = {}
+        self.record = record.blank()
+        self._warnings: list[str] = self.record["warnings"]
+
+    def run(self) -> None:
+        fit, target, request, found = self.fit, self.target, self._request, self.record
+        baseline = choose_baseline(fit, target, self._plan.first[-1], request.baseline)
+        self._warnings += [*fit.warnings, *target.notes, *baseline.warnings]
+        self._r_hats = summaries.r_hats(fit, summaries.default_names(fit, target))
+        decision = (
+            baseline.stop or self._unchanged(baseline) or self._climb(baseline) or self._judge(baseline)
+        )
+        found |= {"verdict": decision.verdict, "cause": decision.cause, "reason": decision.reason}
+        found |= {"baseline": baseline.name, "checks": [check._asdict() for check in baseline.checks]}
+        found |= {"chains": fit.shape[0], "draws": fit.size, "k_hat_threshold": k_hat_threshold(fit.size)}
+        found |= {
+            "r_hat": max(self._r_hats.values(), default=None),
+            "precision": str(baseline.checker.precision),
+        }
+        found |= {"ci_prob": request.ci_prob, "ci_kind": request.ci_kind, "model": self._model()}
+        if self.rungs:
+            self._describe_ladder()
+        if decision.verdict == "inconclusive":
+            found["recommendation"] = {"message": decision.remedy}
+        elif decision.verdict == "resample":
+            found["recommendation"] = self.advise()
+            found["advice"] = found["recommendation"].pop("advice")
+        else:
+            self._warnings += findings.saved_output_warnings(baseline, self.rungs[-1], self._result)
+            found["summary"] = summaries.table(
+                fit, request.names, self.log_weight, request.ci_prob, request.ci_kind, self._r_hats
+            )
+
+    @property
+    def log_ratio(self) -> Array:
+        return self.rungs[-1].log_ratio if self.rungs else np.full(self.fit.size, np.nan)
+
+    @property
+    def log_weight(self) -> Array:
+        weights = self.rungs[-1].weights if self.rungs else None
+        return np.full(self.fit.size, np.nan) if weights is None else weights.log_weight
+
+    def advise(self) -> dict[str, Any]:
+        sound = self.record["verdict"] in ("reliable", "corrected")
+        last = self.rungs[-1]
+        return advice.advise(
+            self.fit, self.target, last.accuracy, last.density, self.log_weight if sound else None
+        )
+
+    def _unchanged(self, baseline: Baseline) -> Decision | None:
+        reason = self.target.untouched(baseline.checker.draws)
+        return Decision("inconclusive", "unchanged", reason, REFINE_HINT) if reason else None
+
+    def _baseline_values(self, baseline: Baseline, result: Result) -> Array | Decision:
+        if baseline.stored is None:
+            values = result["sampled"]
+        else:
+            values = baseline.stored.values - result.get("prior", 0.0)
+        unknown = np.flatnonzero(~np.isfinite(values))
+        if not len(unknown):
+            return values
+        if baseline.stored is not None and not baseline.checker.rounded:
+            raise InputError(
+                f"`log_prior` is {result['prior'][unknown[0]]} at {self.fit.where(unknown[0])}, which the sampler "
+                "accepted. Check its bounds and arguments."
+            )
+        what = "`log_prior`" if baseline.stored else f"Under {self.target.description} the model"
+        reason = f"{what} gives no finite density for {len(unknown)} draws that the sampler accepted, first at {self.fit.where(unknown[0])}."
+        return Decision(
+            "inconclusive",
+            "model_check",
+            reason,
+            "Check the model and the solver against those that were sampled.",
+        )
+
+    def _climb(self, baseline: Baseline) -> Decision | None:
+        """Solve all draws until the ladder has converged, or say why that cannot be done."""
+        fit, target, plan, rungs = self.fit, self.target, self._plan, self.rungs
+        task = Task(tuple(plan.first), sampled=baseline.stored is None, prior=baseline.name == "lp")
+        stride = replay_stride(fit, target, free=task.sampled)
+        replaying = (task.sampled or stride) and not target.fast_replay
+        expected = plan.seconds + bool(replaying) * 5e-4 * fit.size * target.solves
+        self._result = self._runner.run(task, stride, expected)
+        values = self._baseline_values(baseline, self._result)
+        if not isinstance(values, Decision):
+            ladder.add_rungs(rungs, plan.first, self._result, values, target.extrapolates)
+            noise, worst = rounding_noise(baseline, plan.first[-1], rungs[-1].log_ratio)
+        if isinstance(values, Decision) or noise > NOISY or worst > FRAGILE:
+            if baseline.stored is not None and not target.no_replay and self._request.baseline is None:
+                self._warnings.append(
+                    f"The fit is stored too coarsely ({baseline.checker.precision}) for {baseline.stored.name} to be "
+                    "the baseline, so its solver was replayed."
+                )
+                baseline.name, baseline.stored = "replay", None
+                values = self._baseline_values(
+                    baseline, self._runner.run(Task((), sampled=True), 0, expected)
+                )
+                if not isinstance(values, Decision):
+                    rungs.clear()
+                    ladder.add_rungs(rungs, plan.first, self._result, values, target.extrapolates)
+                    noise = rounding_noise(baseline, plan.first[-1], rungs[-1].log_ratio)[0]
+            if isinstance(values, Decision):
+                return values
+        self.record["noise_floor"] = noise
+        for accuracy in plan.later:
+            early = target.extrapolates and ladder.hopeless(rungs) and self._decide().verdict == "resample"
+            # Tighter does not mend a failure, but it can mend a state that dipped below zero.
+            undefined = (np.isnan(rungs[-1].density) & ~rungs[-1].failed).any()
+            stuck = rungs[-1].failed.any() and not target.extrapolates
+            if early or stuck or (ladder.settled(rungs, target.extrapolates) and not undefined):
+                break
+            self._result = self._runner.run(Task((accuracy,)), stride, expected)
+            ladder.add_rungs(rungs, [accuracy], self._result, values, target.extrapolates)
+        return None
+
+    def _decide(self) -> Decision:
+        weights = self.rungs[-1].weights
+        if weights is None:
+            return Decision("inconclusive", "failed_solves", "")
+        worst = max(self._r_hats, key=self._r_hats.__getitem__, default="")
+        return decide(weights, self._r_hats.get(worst, 1.0), worst)
+
+    def _judge(self, baseline: Baseline) -> Decision:
+        fit, target, last = self.fit, self.target, self.rungs[-1]
+        undefined = np.flatnonzero(~last.failed & ~(last.density < np.inf))
+        if len(undefined):
+            ladder.refuse_undefined(fit, target, last.accuracy, undefined, len(undefined))
+        if last.failed.any():
+            return self._failed()
+        decision = self._decide()
+        self.record["converged"] = ladder.settled(self.rungs, target.extrapolates)
+        if self.record["converged"]:
+            check = findings.cross_check(fit, target, last)
+            baseline.checks += [check] if check else []
+            if check and not check.passed:
+                reason = f"An independent solver does not confirm the reference: {check.detail}."
+                remedy = "One of them may step over a pulse or a switch. Declare its times in `breakpoints` in a model.py."
+                return Decision("inconclusive", "cross_check", reason, remedy)
+        elif target.extrapolates and ladder.hopeless(self.rungs) and decision.verdict == "resample":
+            self._warnings.append(
+                "The ladder stopped short of converging, as no further rung could change the verdict."
+            )
+        else:
+            return self._not_converged()
+        if zeros := int(np.isneginf(last.density).sum()):
+            self._warnings.append(
+                f"The accurate likelihood is zero for {zeros} of {fit.size} draws, which get no weight."
+            )
+        if (noise := self.record["noise_floor"]) > NEGLIGIBLE_SHIFT / 5:
+            self._warnings.append(
+                f"Rounding in the fit ({baseline.checker.precision}) adds noise of sd {noise:.2g} to the log ratios, "
+                "which can pass for solver error. Save more digits (CmdStan: sig_figs)."
+            )
+        return decision
+
+    def _failed(self) -> Decision:
+        first, *_ = self.record["failures"] = findings.failures(self.fit, self.target, self._result)
+        where = f"chain {first['chain']}, draw {first['draw']}" + f", in {first['ode']}" * bool(first["ode"])
+        where += "" if np.isnan(first["time"]) else f", at t = {first['time']:.6g}"
+        return Decision(
+            "inconclusive",
+            "failed_solves",
+            f"The reference solve failed for {self.rungs[-1].failed.sum()} of {self.fit.size} draws (first: {where}), "
+            "so their weights are unknown.",
+            "See whether the solution blows up or leaves its domain there; a loose solver can step past that. "
+            "If it is sound, try another --reference, or a --ladder that ends less tightly.",
+        )
+
+    def _not_converged(self) -> Decision:
+        last = self.rungs[-1]
+        reason = "One rung cannot show that the reference is accurate."
+        if len(self.rungs) > 1:
+            what = (
+                f"the log ratios by {last.change:.2g}"
+                if last.change > ladder.SETTLED
+                else "the MAE or Pareto k"
+            )
+            reason = f"The ladder did not converge: its last rung still changed {what}."
+        remedy = "Add tighter rungs to the ladder."
+        if self._request.ladder is None and self.target.kind != "approximation":
+            remedy = (
+                "Look for a discontinuity that is not declared, or for chaos; or try another --reference."
+            )
+        return Decision("inconclusive", "not_converged", reason, remedy)
+
+    def _model(self) -> dict[str, Any]:
+        target = self.target
+        prefix = "sum:method:"
+        return {
+            **{
+                name: getattr(target, name)
+                for name in ("kind", "description", "reference", "accuracy_name", "x_name")
+            },
+            "solver": target.solver and asdict(target.solver),
+            "methods": {
+                key.removeprefix(prefix): n for key, n in self._result.items() if key.startswith(prefix)
+            },
+            "variables": self._request.names,
+            **{key: value for key, value in target.details.items() if key != "term_shape"},
+        }
+
+    def _describe_ladder(self) -> None:
+        fit, target, found, last = self.fit, self.target, self.record, self.rungs[-1]
+        found["ladder"] = [rung.row() for rung in self.rungs]
+        found |= {
+            name: found["ladder"][-1][name]
+            for name in ("k_hat", "ess", "relative_efficiency", "shift_bound", "mae")
+        }
+        found["zero_weights"] = np.isneginf(last.density).sum()
+        if compared := np.isfinite(last.error).sum():
+            found |= {"mae_source": "stored" if target.stored else "replayed", "mae_draws": compared}
+        found["errors"] = findings.errors(target, self._result)
+        found["figures"] = {
+            "trajectories": findings.trajectories(fit, target, last, self._result),
+            "slice": findings.likelihood_slice(fit, target, last),
+        }

@@ -1,0 +1,147 @@
+"""Corrected inference from a fit and its weights."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from odecheck.arrays import Array
+from odecheck.errors import InputError
+from odecheck.fits.fit import SAMPLE_DIMS, Fit
+from odecheck.fits.stores import RESAMPLED
+from odecheck.models.draw import Pilot, draw_at
+from odecheck.models.target import Series, Target
+from odecheck.stats import summary
+from odecheck.stats.psis import tail_k_hat
+from odecheck.workflow.blocks import block_rows, draws_of
+
+BAND_VALUES = 2**24  # held at once while bands are computed
+
+
+class Expectation(NamedTuple):
+    """Each has the shape of what the function returns."""
+
+    mean: Any
+    sd: Any
+    mcse: Any
+    k_hat: Any
+
+
+def expectation(fit: Fit, log_weight: Array, function: Callable[..., Any]) -> Expectation:
+    draws = Pilot(fit, np.arange(fit.size))
+    values = np.array([function(draw_at(draws, row)) for row in range(fit.size)], dtype=float)
+    flat, weights = values.reshape(fit.size, -1), np.exp(log_weight).ravel()
+    flat[weights == 0] = 0.0
+    if not np.isfinite(flat).all():
+        raise InputError(
+            f"The function gives NaN or infinity at {fit.where(np.argwhere(~np.isfinite(flat))[0, 0])}."
+        )
+    mean, sd, mcse = summary.mean_and_error(flat.reshape(*fit.shape, -1), weights.reshape(fit.shape))
+    k_hat = np.array(
+        [tail_k_hat(weights * (column - centre)) for column, centre in zip(flat.T, mean, strict=True)]
+    )
+    return Expectation(*(column.reshape(values.shape[1:])[()] for column in (mean, sd, mcse, k_hat)))
+
+
+def resample(
+    fit: Fit, groups: dict[str, xr.Dataset], log_weight: Array, rng: np.random.Generator
+) -> xr.DataTree:
+    rows = summary.resample(np.exp(log_weight).ravel(), fit.size, rng).reshape(fit.shape)
+    chosen = {
+        dim: xr.Variable(("_chain", "_draw"), index)
+        for dim, index in zip(SAMPLE_DIMS, np.divmod(rows, fit.shape[1]), strict=True)
+    }
+    coords = {dim: fit.groups["posterior"][dim].values for dim in SAMPLE_DIMS}
+    result = {"/": xr.Dataset(attrs=fit.attrs | {RESAMPLED: 1})}
+    for name, dataset in groups.items():
+        if name == "odecheck" or name.startswith("warmup"):
+            continue
+        if tuple(dataset.sizes.get(dim) for dim in SAMPLE_DIMS) == fit.shape and not name.startswith("prior"):
+            dataset = dataset.drop_vars(SAMPLE_DIMS, errors="ignore").compute().isel(chosen)
+            dataset = (
+                dataset.rename(_chain="chain", _draw="draw")
+                .assign_coords(coords)
+                .transpose(*SAMPLE_DIMS, ...)
+            )
+            dataset = dataset.assign_attrs({RESAMPLED: 1})
+        result[name] = dataset
+    return xr.DataTree.from_dict(result)
+
+
+def _grid(times: Sequence[float] | Array | None) -> Array | None:
+    if times is None:
+        return None
+    grid = np.atleast_1d(np.asarray(times, dtype=float))
+    if grid.ndim != 1 or not len(grid) or not np.isfinite(grid).all():
+        raise InputError("`times` must be a flat list of finite numbers.")
+    return grid
+
+
+def _solve_all(fit: Fit, target: Target, accuracy: Any, times: Array | None) -> tuple[pd.DataFrame, Array]:
+    """A row (ode, state, time) for each point, and the values there, (point, draw)."""
+    parts = []
+    series: Sequence[Series] = ()
+    for rows in block_rows(fit, target):
+        series, values = target.trajectories(draws_of(fit, target, rows), accuracy, times)
+        if not series:
+            raise InputError(
+                "This model has no quantities that depend on its numerics, so there are no trajectories."
+            )
+        parts.append(values[np.concatenate([s.index for s in series])])
+    points = [(s.group, s.name, x) for s in series for x in s.x]
+    return pd.DataFrame(points, columns=["ode", "state", target.x_name]), np.hstack(parts)
+
+
+def solutions(fit: Fit, target: Target, accuracy: Any, times: Sequence[float] | Array | None) -> xr.DataArray:
+    points, values = _solve_all(fit, target, accuracy, _grid(times))
+    coords = {name: ("point", np.array(points[name].tolist())) for name in points}
+    return xr.DataArray(
+        values.T.reshape(*fit.shape, -1), _sample_coords(fit) | coords, (*SAMPLE_DIMS, "point"), "y"
+    )
+
+
+def _sample_coords(fit: Fit) -> dict[str, Any]:
+    return {dim: fit.groups["posterior"][dim].values for dim in SAMPLE_DIMS}
+
+
+def bands(
+    fit: Fit,
+    target: Target,
+    accuracy: Any,
+    times: Sequence[float] | Array | None,
+    weights: Array,
+    prob: float,
+    kind: str,
+) -> pd.DataFrame:
+    def pieces(grid: Array | None) -> Iterator[Array | None]:
+        step = max(1, BAND_VALUES // fit.size // max(1, len(target.series)))
+        return iter([None]) if grid is None else (grid[i : i + step] for i in range(0, len(grid), step))
+
+    tables = []
+    for grid in pieces(_grid(times)):
+        table, values = _solve_all(fit, target, accuracy, grid)
+        table["mean"] = values @ weights
+        table["median"] = summary.quantiles(values.T, weights, np.array([0.5]))[0]
+        for name, bound in zip(
+            summary.interval_names(prob, kind), summary.interval(values.T, weights, prob, kind), strict=True
+        ):
+            table[name] = bound
+        table["curve"] = table.groupby(["ode", "state"], sort=False).ngroup()
+        tables.append(table)
+    return pd.concat(tables).sort_values("curve", kind="stable").drop(columns="curve").reset_index(drop=True)
+
+
+def log_likelihood(fit: Fit, target: Target, accuracy: Any) -> xr.DataArray:
+    parts = [target.pointwise(draws_of(fit, target, rows), accuracy) for rows in block_rows(fit, target)]
+    if any(part is None or len(part) != len(parts[0]) for part in parts):  # type: ignore[arg-type]
+        raise InputError(
+            "The model gives no pointwise log-likelihood. A Stan program needs `log_lik` among its generated "
+            "quantities, and a model.py must return as many terms for every draw."
+        )
+    values = np.hstack(parts).T  # type: ignore[arg-type]
+    shape = target.details.get("term_shape") or [values.shape[1]]
+    dims = [f"log_lik_dim_{axis}" for axis in range(len(shape))]
+    coords = _sample_coords(fit) | {dim: np.arange(n) for dim, n in zip(dims, shape, strict=True)}
+    return xr.DataArray(values.reshape(*fit.shape, *shape), coords, (*SAMPLE_DIMS, *dims), "log_lik")
