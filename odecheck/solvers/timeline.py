@@ -62,60 +62,99 @@ def _stops(batch: Batch, breaks: Array | None) -> _Stops:
     return _Stops(time, [what for part in parts for what in part.what])
 
 
-def _orders(time: Array) -> Iterator[tuple[Array | slice, Array]]:
-    """Groups of draws that meet their stops in the same order."""
-    if (time == time[:, :1]).all():
-        yield slice(None), np.argsort(time[:, 0], kind="stable")
-        return
-    orders, group = np.unique(np.argsort(time, axis=0, kind="stable"), axis=1, return_inverse=True)
-    for i, order in enumerate(orders.T):
-        yield np.flatnonzero(group.ravel() == i), order
+class _Plan(NamedTuple):
+    """The way through the stops for draws that meet their events and breaks in one order.
+
+    Outputs may fall anywhere among those, or a change point that is a parameter would split the
+    draws into as many groups as there are outputs. A last axis of one holds for all draws.
+    """
+
+    rows: Array | slice
+    outputs: Array  # (output, draw): their numbers, in order of time
+    what: list[tuple[int, int]]  # the other stops
+    time: Array  # (stop, draw)
+    before: Array  # (stop, draw): how many outputs come before it
+
+
+def _plans(stops: _Stops) -> Iterator[_Plan]:
+    time = stops.time[:, :1] if (stops.time == stops.time[:, :1]).all() else stops.time
+    kinds, numbers = np.array(stops.what, dtype=int).reshape(-1, 2).T
+    order = np.argsort(time.T, axis=1, kind="stable")
+    is_output = kinds[order] == OUTPUT
+    outputs, others, before = (
+        chosen.reshape(len(order), -1).T
+        for chosen in (numbers[order[is_output]], order[~is_output], is_output.cumsum(axis=1)[~is_output])
+    )
+    time = np.take_along_axis(time, others, axis=0)
+    labels = np.where(kinds[others] == BREAK, -1, others)
+    groups: list[Any] = [slice(None)]
+    if (labels != labels[:, :1]).any():
+        found: dict[bytes, list[int]] = {}
+        for draw, label in enumerate(labels.T):
+            found.setdefault(label.tobytes(), []).append(draw)
+        groups = [np.array(rows) for rows in found.values()]
+    for rows in groups:
+        what = [stops.what[i] for i in others[:, rows][:, 0]]
+        yield _Plan(rows, outputs[:, rows], what, time[:, rows], before[:, rows])
 
 
 def integrate(batch: Batch, stepper: Callable[[Batch], Stepper], name: str, breaks: Array | None) -> Solution:
     """Solve `batch`, restarting at its events and at `breaks` (break, draw)."""
     n = len(batch)
-    stops = _stops(batch, breaks)
-    solution = Solution(np.empty((len(batch.times), len(batch.y0), n)), np.empty(n), np.empty(n))
-    for rows, order in _orders(stops.time):
-        what = [stops.what[i] for i in order]
-        needed = max((i + 1 for i, (kind, _) in enumerate(what) if kind == OUTPUT), default=0)
-        part = batch.take(rows)
+    solution = Solution(np.empty((len(batch.times), len(batch.y0), n)), np.full(n, np.nan), np.zeros(n))
+    for plan in _plans(_stops(batch, breaks)) if len(batch.times) else ():
+        part = batch.take(plan.rows)
         running = stepper(part)
-        y = _run(part, running, stops.time[order[:needed]][:, rows], what[:needed])
-        if isinstance(rows, slice):
+        if (np.diff(plan.outputs, axis=0) > 0).all():
+            y = _run(part, running, plan, part.times)
+        else:
+            y = _run(part, running, plan, np.take_along_axis(part.times, plan.outputs, axis=0))
+            y = np.take_along_axis(y, np.argsort(plan.outputs, axis=0)[:, None], axis=0)
+        if isinstance(plan.rows, slice):
             solution.y = y
         else:
-            solution.y[..., rows] = y
-        solution.stopped[rows], solution.work[rows] = running.stopped, running.work
+            solution.y[..., plan.rows] = y
+        solution.stopped[plan.rows], solution.work[plan.rows] = running.stopped, running.work
     if finished := int(n - solution.failed.sum()):
         solution.methods[name] = finished
     return solution
 
 
-def _run(batch: Batch, stepper: Stepper, time: Array, what: list[tuple[int, int]]) -> Array:
+def _advance(stepper: Stepper, t: Array, y: Array, stops: Array, rate: Array | None) -> Array:
+    if (stops[-1] > t).any():
+        states = stepper.advance(t, y, stops, rate)
+    else:
+        states = np.repeat(y[None], len(stops), axis=0)
+    if not np.isfinite(states[-1]).all():
+        # Solvers that cannot tell where they stopped: the last stop that they reached.
+        good: Any = np.isfinite(states).all(axis=1)
+        new = ~good[-1] & np.isnan(stepper.stopped)
+        stepper.stopped[new] = np.where(good, stops, t).max(axis=0)[new]
+    return states
+
+
+def _run(batch: Batch, stepper: Stepper, plan: _Plan, times: Array) -> Array:
+    """The states at the sorted `times`."""
     t, y = batch.t0, batch.y0
+    if not plan.what or plan.before[0].min() == len(times):
+        return _advance(stepper, t, y, times, None)
     infusing: dict[int, Array] = {}
-    result = np.empty((len(batch.times), *y.shape))
-    first = 0
-    for last, (kind, number) in enumerate(what):
-        if kind == OUTPUT and last < len(what) - 1:
-            continue
-        stops = time[first : last + 1]
-        if (stops[-1] > t).any():
-            states = stepper.advance(t, y, stops, _rate(batch, infusing))
-        else:
-            states = np.broadcast_to(y, (len(stops), *y.shape))
-        if not np.isfinite(states[-1]).all():
-            # Solvers that cannot tell where they stopped: the last stop that they reached.
-            good: Any = np.isfinite(states).all(axis=1)
-            new = ~good[-1] & np.isnan(stepper.stopped)
-            stepper.stopped[new] = np.where(good, stops, t).max(axis=0)[new]
-        outputs = [slot for step, slot in what[first : last + 1] if step == OUTPUT]
-        if len(outputs) == len(what) and outputs == sorted(outputs) and states.flags.writeable:
-            return states
-        result[outputs] = states[: len(outputs)]
-        t, y, first = stops[-1], states[-1].copy(), last + 1
+    result = np.empty((len(times), *y.shape))
+    done = np.zeros(1, dtype=int)
+    finish = (BREAK, 0), times[-1], done + len(times)
+    for (kind, number), time, due in [*zip(plan.what, plan.time, plan.before, strict=True), finish]:
+        first, last, end = done.min(), due.max(), np.minimum(time, times[-1])
+        if first == len(times):
+            break
+        # An output that a draw does not have in this stretch becomes a stop of no length.
+        stops = np.minimum(np.maximum(times[first:last], t), end)
+        if first == last or (stops[-1] < end).any():
+            stops = np.vstack([stops, end])
+        states = _advance(stepper, t, y, stops, _rate(batch, infusing))
+        np.copyto(
+            result[first:last], states[: last - first], where=np.arange(first, last)[:, None, None] >= done
+        )
+        t, y, done = end, states[-1].copy(), due
         if kind in (DOSE, RESET) and batch.event_numbers is not None:
             start, size, duration = batch.event_numbers[number]
             state, duration = batch.events[number].state, _duration(start, duration)

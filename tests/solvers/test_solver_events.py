@@ -61,3 +61,18 @@ def test_order_and_kind_differ_between_draws(check):
 @pytest.mark.parametrize("length", [1e-7, 1e-12, 1e-15, 1e-20])
 def test_a_very_short_infusion_delivers_its_whole_amount(check, length):
     check([("dose", 0, 2.7, 3.0, length)], bolus(2.7 + length / 2, 3.0))
+
+
+@pytest.mark.parametrize("after", [False, True])
+@pytest.mark.parametrize("seed", range(5))
+def test_random_schedules_with_many_ties(seed, after):
+    rng, n = np.random.default_rng(seed), 40
+    times, starts, cuts = (rng.integers(0, 9, size=(size, n)) / 2 for size in (5, 3, 2))
+    lengths, k = rng.integers(0, 3, size=(3, n)) / 2, rng.uniform(0.1, 1, n)
+    events = [("dose", 0, start, 2.0, length) for start, length in zip(starts, lengths, strict=True)]
+    batch = make_batch([0.0], [k], times, events=events, breakpoints=cuts, after_events=after)
+    exact = 0.0
+    for start, length in zip(starts, lengths, strict=True):
+        at_once = 2 * np.exp(-k * (times - start)) * (start <= times if after else start < times)
+        exact += np.where(length > 0, infused(times, k, start, start + length, 2 / length.clip(0.5)), at_once)
+    assert_allclose(accurate(make_system(decay, batch), batch).y[:, 0], exact, rtol=1e-8, atol=1e-12)
