@@ -4,7 +4,7 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from odecheck.errors import InputError
@@ -15,19 +15,39 @@ def _same(a: Path, b: Path) -> bool:
 
 
 def _scratch(path: Path) -> Path:
-    return path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.part")
+    return path.with_name(f".{path.name[:50]}.{secrets.token_hex(4)}.part")
+
+
+def _is_read(path: Path, source: Path, *, is_folder: bool) -> bool:
+    """Whether writing to `path` would change what is read from `source`."""
+    if not source.is_dir():
+        return _same(path, source)
+    inside = path.resolve().is_relative_to(source.resolve())
+    if (source / "zarr.json").exists() or (source / ".zgroup").exists():
+        return inside
+    if is_folder:
+        return False
+    # A folder's fit is its tables, or else its netCDF file or zarr store.
+    entries = list(source.iterdir())
+    fit = [entry for entry in entries if entry.name.lower().endswith((".csv", ".tsv", ".csv.gz", ".tsv.gz"))]
+    fit = fit or [entry for entry in entries if entry.suffix in (".nc", ".zarr")]
+    return _same(path, source) or any(_is_read(path, entry, is_folder=False) for entry in fit)
 
 
 def check_outputs(outputs: Sequence[Path], inputs: Iterable[Path], *, folders: Sequence[Path] = ()) -> None:
     """Refuse, before any work, what could not be written or would destroy something."""
-    sources = list(inputs)
+    try:
+        _check_outputs(outputs, list(inputs), folders)
+    except (OSError, RuntimeError) as error:  # the second is a loop of links
+        raise InputError(f"A path cannot be used ({error}). Choose another.") from None
+
+
+def _check_outputs(outputs: Sequence[Path], sources: Sequence[Path], folders: Sequence[Path]) -> None:
     for i, path in enumerate([*outputs, *folders]):
-        for source in sources:
-            store = (source / "zarr.json").exists() or (source / ".zgroup").exists()
-            inside = source.is_dir() and source.resolve() in path.resolve().parents
-            chain = inside and path.exists() and path.suffix.lower() in (".csv", ".tsv", ".gz")
-            if (_same(path, source) and (i < len(outputs) or store)) or (inside and store) or chain:
-                raise InputError(f"{path} is also an input, and odecheck never changes those. Choose another name.")
+        if any(_is_read(path, source, is_folder=i >= len(outputs)) for source in sources):
+            raise InputError(
+                f"{path} is also an input, and odecheck never changes those. Choose another name."
+            )
         if any(_same(path, other) for other in outputs[:i]):
             raise InputError(f"{path} is named for two outputs. Give each its own file.")
     for path in outputs:
@@ -47,7 +67,9 @@ def _try_writing(path: Path, shown: Path) -> None:
         scratch.touch(exist_ok=False)
         scratch.unlink()
     except OSError as error:
-        reason = f"there is no folder {shown.parent}" if isinstance(error, FileNotFoundError) else error.strerror
+        reason = (
+            f"there is no folder {shown.parent}" if isinstance(error, FileNotFoundError) else error.strerror
+        )
         raise InputError(f"{shown} cannot be written: {reason}. Choose another place.") from None
 
 
@@ -69,7 +91,7 @@ def replacing(path: Path) -> Iterator[Path]:
             "Free some space or choose another place."
         ) from None
     finally:
-        if scratch.exists():
+        with suppress(OSError):
             scratch.unlink()
 
 

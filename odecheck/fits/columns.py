@@ -62,13 +62,14 @@ def _variable(name: str, entries: list[tuple[tuple[str, ...], int]], label: str)
     ranks = {len(index) for index, _ in entries}
     if len(ranks) > 1:
         return "its columns have different numbers of indices"
-    places, labels, shape = [], [], []
+    places, shape = [], []
+    labels: list[list[str] | None] = []
     for axis in zip(*(index for index, _ in entries), strict=True):
         if all(index.isascii() and index.isdigit() for index in axis):
             numbers = [int(index) if len(index) < 19 else 10**19 for index in axis]
             first, distinct = min(1, *numbers), set(numbers)
-            # Years or ages are labels: a full run of two or more that starts well above 1.
-            if not (min(numbers) > len(distinct) > 1 and max(numbers) - min(numbers) + 1 == len(distinct)):
+            # A run of years holds labels. Other indices that start above 1 are part of an array.
+            if not (min(numbers) >= 1000 and 1 < len(distinct) == max(numbers) - min(numbers) + 1 < 1000):
                 places.append([number - first for number in numbers])
                 labels.append(None)
                 shape.append(max(numbers) - first + 1)

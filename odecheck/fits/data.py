@@ -8,14 +8,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from odecheck import limits
 from odecheck.errors import InputError, listing, suggestion
+from odecheck.fits.fit import reading
 from odecheck.fits.rdump import looks_like_rdump, parse_rdump
 from odecheck.fits.table import read_table
 from odecheck.fits.text import looks_like_json, parse_json, peek, read_text
 
 # How Stan and R write what JSON has no number for.
-_SPECIAL = {"nan": np.nan, "na": np.nan} | {
-    f"{sign}{word}": -np.inf if sign == "-" else np.inf for sign in ("", "+", "-") for word in ("inf", "infinity")
+_SPECIAL = {"nan": np.nan, "na": np.nan, "n/a": np.nan} | {
+    f"{sign}{word}": -np.inf if sign == "-" else np.inf
+    for sign in ("", "+", "-")
+    for word in ("inf", "infinity")
 }
 
 
@@ -42,7 +46,13 @@ class Data(Mapping[str, Any]):
             if isinstance(value, xr.Variable):
                 # ArviZ 0.x stores a scalar as an array of one.
                 lone = value.dims == (f"{name}_dim_0",) and value.size == 1
-                value = value.values.astype(float) if value.dtype.kind == "f" else value.values
+                if value.size > limits.DATA_ENTRIES:
+                    raise InputError(
+                        f"The fit's data `{name}` has {value.size:,} entries, and the limit is "
+                        f"{limits.DATA_ENTRIES:,}. Give a smaller one with --data."
+                    )
+                with reading(name, "The fit"):
+                    value = value.values.astype(float) if value.dtype.kind == "f" else value.values
                 value = value.item() if lone or not value.ndim else value
             self.used[name] = value
         return self.used[name]
@@ -84,7 +94,9 @@ def _arrays(value: Any) -> Any:
     items = [_arrays(item) for item in value]
     if any(isinstance(item, str) for item in items):
         return np.array(value) if all(isinstance(item, str) for item in value) else list(value)
-    regular = not any(isinstance(item, list | dict) for item in items) and len({np.shape(i) for i in items}) == 1
+    regular = (
+        not any(isinstance(item, list | dict) for item in items) and len({np.shape(i) for i in items}) == 1
+    )
     return np.array(items) if regular else items
 
 
@@ -97,8 +109,11 @@ def _read_file(path: Path) -> dict[str, Any]:
         try:
             return {name: _arrays(value) for name, value in content.items()}
         except (OverflowError, ValueError) as error:
-            raise InputError(f"{path} holds a value that is no array of numbers ({error}). Correct it.") from None
-    if looks_like_rdump(start) or path.suffix.lower() in (".r", ".rdump"):
+            raise InputError(
+                f"{path} holds a value that is no array of numbers ({error}). Correct it."
+            ) from None
+    suffix = path.suffix.lower()
+    if suffix in (".r", ".rdump") or (suffix not in (".csv", ".tsv") and looks_like_rdump(start)):
         return parse_rdump(read_text(path), path)
     table = read_table(path)
     if table.cut_at is not None:
@@ -119,7 +134,9 @@ def _read_file(path: Path) -> dict[str, Any]:
 
 def data_sources(data: Any) -> list[Any]:
     sources = [] if data is None else list(data) if isinstance(data, list | tuple) else [data]
-    return [Path(source).expanduser() if isinstance(source, str | os.PathLike) else source for source in sources]
+    return [
+        Path(source).expanduser() if isinstance(source, str | os.PathLike) else source for source in sources
+    ]
 
 
 def read_data(data: Any, stored: Mapping[str, xr.Variable]) -> Data:
@@ -131,5 +148,7 @@ def read_data(data: Any, stored: Mapping[str, xr.Variable]) -> Data:
         elif hasattr(source, "items"):
             values |= {name: value if value is None else _arrays(value) for name, value in source.items()}
         else:
-            raise InputError(f"data must be a path or a mapping of names to values, not a {type(source).__name__}.")
+            raise InputError(
+                f"data must be a path or a mapping of names to values, not a {type(source).__name__}."
+            )
     return Data(values)

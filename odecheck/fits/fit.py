@@ -1,7 +1,9 @@
 """The one form that every fit is read into."""
 
+import math
 import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -18,8 +20,38 @@ SAMPLE_DIMS = ("chain", "draw")
 KEPT_BYTES = 32 * 2**20
 
 
+def run_of(indices: Array) -> Array | slice:
+    """A slice where one will do, as files read those much faster."""
+    consecutive = (np.diff(indices) == 1).all()
+    return slice(int(indices[0]), int(indices[-1]) + 1) if consecutive else indices
+
+
+def _numbered(dims: list[str]) -> list[str] | None:
+    """`x_dim_0`, `x_dim_1`, ... in order, if the dimensions are all named so."""
+    matches = [match for dim in dims if (match := re.fullmatch(r"(.*)_dim_([0-9]{1,9})", dim))]
+    if len(matches) < len(dims) or len({match[1] for match in matches}) != 1:
+        return None
+    return [match[0] for match in sorted(matches, key=lambda match: int(match[2]))]
+
+
+def _column_major(variable: xr.Variable) -> bool:
+    """A column-major language writes every axis in reverse, which puts the draws last."""
+    return variable.ndim > 2 and set(variable.dims[-2:]) == set(SAMPLE_DIMS)
+
+
 def is_numeric(variable: xr.Variable) -> bool:
     return variable.dtype.kind in "fiub" and set(SAMPLE_DIMS) <= set(variable.dims)
+
+
+@contextmanager
+def reading(name: str, label: str) -> Iterator[None]:
+    """Each codec and file library has its own exceptions for damaged bytes."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(f"{label} is damaged: `{name}` cannot be read ({error}). Copy it again.") from None
 
 
 @dataclass(eq=False)
@@ -51,24 +83,34 @@ class Fit:
 
     def dims(self, name: str, group: str = "posterior") -> list[str]:
         """A variable's own dimensions, in the order in which the model that made it indexed them."""
-        stored = [str(dim) for dim in self.groups[group].variables[name].dims]
-        own = [dim for dim in stored if dim not in SAMPLE_DIMS]
-        numbers = [re.search(r"_dim_(\d+)$", dim) for dim in own]
-        if all(numbers):
-            return [dim for _, dim in sorted(zip((int(n[1]) for n in numbers if n), own, strict=True))]
-        # A column-major language writes every axis in reverse, which puts the draws last.
-        return own[::-1] if set(stored[-2:]) == set(SAMPLE_DIMS) else own
+        variable = self.groups[group].variables[name]
+        own = [str(dim) for dim in variable.dims if dim not in SAMPLE_DIMS]
+        return _numbered(own) or (own[::-1] if _column_major(variable) else own)
+
+    def warn_if_reversed(self, name: str) -> None:
+        if _column_major(self.groups["posterior"].variables[name]):
+            self._warn_reversed(name, self.dims(name))
+
+    def _warn_reversed(self, name: str, dims: list[str]) -> None:
+        warning = (
+            f"{self.label} stores the draws last, as Julia does, so the dimensions of `{name}` are reversed "
+            f"and the model gets ({', '.join(dims)}). If it expects another order, save the fit with chain "
+            "and draw first."
+        )
+        if len(dims) > 1 and not _numbered(dims) and warning not in self.warnings:
+            self.warnings.append(warning)
 
     def entry_shape(self, name: str, group: str = "posterior") -> tuple[int, ...]:
-        return tuple(self.groups[group].sizes[dim] for dim in self.dims(name, group))
+        sizes = self.groups[group].variables[name].sizes
+        return tuple(sizes[dim] for dim in self.dims(name, group))
 
     def entries(self, name: str, group: str = "posterior") -> int:
-        return int(np.prod(self.entry_shape(name, group)))
+        return math.prod(self.entry_shape(name, group))
 
     def labels(self, name: str, group: str = "posterior") -> list[str]:
         """'sigma', 'y0[0]' or 'y0[hare]' for each entry, in C order."""
         dataset = self.groups[group]
-        axes = [[str(label) for label in dataset[dim].values] for dim in self.dims(name, group)]
+        axes = [list(map(_label, dataset[dim].values)) for dim in self.dims(name, group)]
         axes = [axis if len(set(axis)) == len(axis) else list(map(str, range(len(axis)))) for axis in axes]
         if not axes:
             return [name]
@@ -87,23 +129,28 @@ class Fit:
         order = (*SAMPLE_DIMS, *self.dims(name, group))
         shape = self.entry_shape(name, group)
         whole = isinstance(rows, slice) and rows == slice(None)
+        if math.prod(shape) > limits.ARRAY_ENTRIES:
+            raise InputError(
+                f"`{name}` in {self.label} has {math.prod(shape):,} entries in each draw, and the limit is "
+                f"{limits.ARRAY_ENTRIES:,}. Save the fit without it."
+            )
         if whole and variable.size * 8 > limits.VARIABLE_BYTES:
             raise InputError(
                 f"`{name}` in {self.label} takes {variable.size * 8 / 2**30:.0f} GB, and the limit for a "
                 f"variable that is read whole is {limits.VARIABLE_BYTES / 2**30:.0f} GB. Thin the fit."
             )
-        try:
+        with reading(name, self.label):
             if whole or variable.size * 8 <= KEPT_BYTES:
                 self._kept[group, name] = _numbers(variable.compute(), order).reshape(self.size, *shape)
                 return self._kept[group, name][rows]
             chains, draws = np.divmod(np.arange(self.size)[rows], self.shape[1])
             parts = [
-                _numbers(variable.isel(chain=[chain], draw=_run(draws[chains == chain])).compute(), order)[0]
+                _numbers(variable.isel(chain=[chain], draw=run_of(draws[chains == chain])).compute(), order)[
+                    0
+                ]
                 for chain in np.unique(chains)
             ]
-        except (OSError, RuntimeError, EOFError) as error:
-            raise InputError(f"{self.label} is damaged: `{name}` cannot be read ({error}). Copy it again.") from None
-        return np.concatenate(parts)
+        return np.concatenate(parts) if parts else np.empty((0, *shape))
 
     def forget(self) -> None:
         """Drop what has been read, after a change to the groups."""
@@ -120,26 +167,32 @@ class Fit:
         """All draws of a posterior variable that a model needs, which must all be numbers."""
         if name not in self.names():
             if name in self.incomplete:
-                raise InputError(f"{self.label} has only part of `{name}`: {self.incomplete[name]}. Export it whole.")
+                raise InputError(
+                    f"{self.label} has only part of `{name}`: {self.incomplete[name]}. Export it whole."
+                )
             raise InputError(
-                f"The model needs `{name}`, which {self.label} does not have.{suggestion(name, self.names())} "
-                f"The fit has {listing(self.names())}. Check that the model and the fit belong together."
+                f"The model needs `{name}`, which {self.label} does not "
+                f"have.{suggestion(name, self.names())} The fit has {listing(self.names())}. Check that the "
+                "model and the fit belong together."
             )
+        self.warn_if_reversed(name)
         values = self.values(name)
         bad = ~np.isfinite(values.reshape(self.size, -1))
         if bad.any():
             row, entry = np.argwhere(bad)[0]
             raise InputError(
-                f"`{self.labels(name)[entry]}` is {values.reshape(bad.shape)[row, entry]} at {self.where(row)} of "
-                f"{self.label} (NaN or infinite in {bad.any(axis=1).sum()} of {self.size} draws). A sampler gives "
-                "no such draws: export the fit again, or leave out the damaged chain."
+                f"`{self.labels(name)[entry]}` is {values.reshape(bad.shape)[row, entry]} at "
+                f"{self.where(row)} of {self.label} (NaN or infinite in {bad.any(axis=1).sum()} of "
+                f"{self.size} draws). A sampler gives no such draws: export the fit again, or leave out the "
+                "damaged chain."
             )
         return values
 
     def log_density(self) -> tuple[str, str] | None:
         """(name, group) of the sampler's log density, whatever its sign."""
-        for name in LOG_DENSITY_NAMES:
-            for group in ("sample_stats", "posterior"):
+        # A posterior's `lp` or `logp` may be the model's own, so those come last.
+        for group in ("sample_stats", "posterior"):
+            for name in ("lp__", *LOG_DENSITY_NAMES):
                 if name in self.names(group) and self.entries(name, group) == 1:
                     values = self.values(name, group=group)
                     # Stan writes zeros where it has none.
@@ -156,12 +209,21 @@ class Fit:
     def data(self) -> dict[str, xr.Variable]:
         """Observed and constant data, not yet read."""
         groups = [self.groups.get(group, xr.Dataset()) for group in ("constant_data", "observed_data")]
-        return {str(name): group.variables[name] for group in groups for name in group.data_vars}
+        data = {str(name): group.variables[name] for group in groups for name in group.data_vars}
+        posterior = self.groups["posterior"]
+        arrays = [posterior.variables[name] for name in self.names() if posterior.variables[name].ndim > 2]
+        reverse = bool(arrays) and all(map(_column_major, arrays))
+        for name, variable in data.items():
+            dims = list(map(str, variable.dims))
+            order = _numbered(dims) or (dims[::-1] if reverse else dims)
+            if order != dims:
+                self._warn_reversed(name, order)
+                data[name] = variable.transpose(*order)
+        return data
 
 
-def _run(indices: Array) -> Array | slice:
-    consecutive = (np.diff(indices) == 1).all()
-    return slice(int(indices[0]), int(indices[-1]) + 1) if consecutive else indices
+def _label(value: object) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def _numbers(variable: xr.Variable, order: tuple[str, ...]) -> Array:

@@ -17,7 +17,9 @@ class Precision:
     single: bool = False
 
     def __str__(self) -> str:
-        return "float32" if self.single else "full precision" if self.digits >= FULL else f"{self.digits} digits"
+        return (
+            "float32" if self.single else "full precision" if self.digits >= FULL else f"{self.digits} digits"
+        )
 
     def unit(self, values: Array) -> Array:
         """The gap between neighbouring numbers that the file could have held."""
@@ -49,7 +51,10 @@ def precision_of(arrays: Iterable[Array]) -> Precision:
     digits = int(lengths.max())
     if digits >= FULL:
         return Precision(single=single)
-    # float32 written as text has at most 9 digits, and reads back as itself.
-    single = single or (digits >= 8 and all(float(str(np.float32(value))) == value for value in values))
+    # float32 written as text reads back as itself.
+    if digits >= 8 and not single:
+        with np.errstate(over="ignore"):
+            pairs = list(zip(values.astype(np.float32), values, strict=True))
+        single = all(value in (float(str(near)), float(f"{near:.{digits}g}")) for near, value in pairs)
     decimals = int((lengths - 1 - [int(exponent) for _, exponent in parts]).max())
     return Precision(digits, decimals, single)

@@ -9,6 +9,7 @@ from typing import Any
 from odecheck.errors import InputError, listing
 from odecheck.fits import stores
 from odecheck.fits.fit import Fit
+from odecheck.fits.join import join
 from odecheck.fits.json_draws import read_json_draws
 from odecheck.fits.tables import assemble, read_tables
 from odecheck.fits.text import looks_like_json, peek, require_file
@@ -24,7 +25,9 @@ def fit_paths(fit: Any) -> list[Path] | None:
         return [Path(item).expanduser() for item in fit]
     if type(fit).__module__.startswith("cmdstanpy"):
         if type(fit).__name__ != "CmdStanMCMC":
-            raise InputError(f"A {type(fit).__name__} is not the output of MCMC. Audit the result of `sample`.")
+            raise InputError(
+                f"A {type(fit).__name__} is not the output of MCMC. Audit the result of `sample`."
+            )
         # cmdstanpy 1.x keeps the files on a run set, 2.x on the fit.
         return [Path(file) for file in getattr(fit, "csv_files", None) or fit.runset.csv_files]
     return None
@@ -42,10 +45,16 @@ def read_fit(fit: Any) -> Fit:
                 "InferenceData or a cmdstanpy fit; ArviZ converts most samplers' output to a DataTree."
             )
         return stores.from_groups(groups, "the fit")
-    label = paths[0].resolve().name if len(paths) == 1 else f"{paths[0].name} and {len(paths) - 1} more"
+    label = (
+        Path(os.path.abspath(paths[0])).name
+        if len(paths) == 1
+        else f"{paths[0].name} and {len(paths) - 1} more"
+    )
     files, skipped = [], []
     for path in paths:
-        inside, others = _in_folder(path) if path.is_dir() and not stores.is_zarr(path) else ([path], [])
+        inside, others = (
+            _in_folder(path) if os.path.isdir(path) and not stores.is_zarr(path) else ([path], [])
+        )
         files += inside
         skipped += others
     result = _read_files(files, label)
@@ -73,18 +82,21 @@ def _in_folder(folder: Path) -> tuple[list[Path], list[Path]]:
     tables = [path for path in entries if _TABLE.search(path.name) and path.is_file()]
     stan = [path for path in tables if _is_stan_draws(path)]
     stored = [path for path in entries if path.suffix in (".nc", ".zarr")]
-    if tables:
+    if stan or (tables and not stored):
         return stan or tables, [path for path in tables if stan and path not in stan]
-    if len(stored) == 1:
+    if len(stored) == 1 and not tables:
         return stored, []
-    found = f"holds {listing(path.name for path in stored)}" if stored else "holds no CSV files of draws"
+    found = f"holds {listing(p.name for p in stored + tables)}" if stored else "holds no CSV files of draws"
     raise InputError(f"The folder {folder} {found}. Name the fit's file or files.")
 
 
 def _is_store(path: Path) -> bool:
-    if path.is_dir():
+    if os.path.isdir(path):
         return True
-    return require_file(path).startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")) or path.suffix in (".nc", ".nc4")
+    return require_file(path).startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")) or path.suffix in (
+        ".nc",
+        ".nc4",
+    )
 
 
 def _read_files(files: Sequence[Path], label: str) -> Fit:
@@ -96,10 +108,12 @@ def _read_files(files: Sequence[Path], label: str) -> Fit:
         raise InputError(f"{listing(path.name for path in files)} are in different formats. Give one fit.")
     if kinds == {True}:
         fits = [
-            stores.from_groups((stores.read_zarr if path.is_dir() else stores.read_netcdf)(path), path.name, path)
+            stores.from_groups(
+                (stores.read_zarr if path.is_dir() else stores.read_netcdf)(path), path.name, path
+            )
             for path in files
         ]
-        return fits[0] if len(fits) == 1 else stores.join(fits, label)
+        return fits[0] if len(fits) == 1 else join(fits, label)
     if all(looks_like_json(peek(path)) for path in files):
         return assemble([read_json_draws(path) for path in files], label)
     return assemble(read_tables(files), label)

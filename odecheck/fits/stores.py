@@ -3,17 +3,18 @@
 import json
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import xarray as xr
 
+from odecheck import limits
 from odecheck.errors import InputError, listing
 from odecheck.fits.chains import equalise, refuse_if_not_mcmc
 from odecheck.fits.fit import SAMPLE_DIMS, Fit
-from odecheck.fits.tables import refuse_copied_chains
 
 RESAMPLED = "odecheck_resampled"  # the attribute that marks draws as already corrected
 SLASH = "\u2215"  # stands for "/" in a stored name such as CL/F, which netCDF takes for a path
@@ -25,6 +26,15 @@ _CODECS |= {"quantize", "bitround", "astype", "packbits", "crc32", "crc32c", "ad
 _CODECS |= {"vlen-utf8", "vlen-bytes", "bytes", "transpose", "sharding_indexed", "categorize"}
 
 
+def _check_length(path: Path, name: str, shape: Any) -> None:
+    """Coordinates are read on opening, and a small file can declare a vast one."""
+    if shape and len(shape) == 1 and shape[0] > limits.DATA_ENTRIES:
+        raise InputError(
+            f"`{name}` in {path} has length {shape[0]:,}, and the limit is {limits.DATA_ENTRIES:,}. Save the "
+            "fit without it."
+        )
+
+
 def read_netcdf(path: Path) -> dict[str, xr.Dataset]:
     try:
         with warnings.catch_warnings():
@@ -32,8 +42,12 @@ def read_netcdf(path: Path) -> dict[str, xr.Dataset]:
             with path.open("rb") as file:
                 if file.read(3) == b"CDF":
                     return {"/": xr.open_dataset(path, engine="scipy", **_OPTIONS)}
+            with h5py.File(path, "r") as raw:
+                raw.visititems(lambda name, item: _check_length(path, name, getattr(item, "shape", None)))
             return dict(xr.open_groups(path, engine="h5netcdf", phony_dims="sort", **_OPTIONS))
-    except (OSError, ValueError, KeyError, RuntimeError, IndexError, TypeError, AttributeError) as error:
+    except InputError:
+        raise
+    except Exception as error:  # damaged bytes surface as almost any type
         problem = "is truncated: its end is missing" if "truncated file" in str(error) else None
         raise InputError(
             f"{path} {problem or f'cannot be read as netCDF ({error})'}. Copy or download it again, or save "
@@ -42,7 +56,7 @@ def read_netcdf(path: Path) -> dict[str, xr.Dataset]:
 
 
 def is_zarr(path: Path) -> bool:
-    return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
+    return any(os.path.isfile(path / name) for name in ("zarr.json", ".zgroup"))
 
 
 def _codecs(metadata: Any, inside: bool = False) -> set[str]:
@@ -52,7 +66,7 @@ def _codecs(metadata: Any, inside: bool = False) -> set[str]:
         return {metadata} if inside and isinstance(metadata, str) else set()
     found = {str(metadata[key]) for key in ("id", "name") if inside and key in metadata}
     for key, value in metadata.items():
-        if key != "attributes":
+        if key != "attributes" or not isinstance(metadata.get("zarr_format"), int):
             found |= _codecs(value, key in ("codecs", "index_codecs", "filters", "compressor", "compressors"))
     return found
 
@@ -64,8 +78,14 @@ def read_zarr(path: Path) -> dict[str, xr.Dataset]:
         raise InputError(f"{path} is a zarr store. Install odecheck's `zarr` extra to read it.") from None
     try:
         for folder, _, files in os.walk(path, followlinks=True):
-            for name in {".zarray", ".zmetadata", "zarr.json"} & set(files):
-                codecs = _codecs(json.loads(Path(folder, name).read_bytes()))
+            if os.path.islink(folder) and Path(folder).parent.resolve().is_relative_to(
+                Path(folder).resolve()
+            ):
+                raise InputError(f"{folder} links to a folder that holds it. Remove that link.")
+            for name in (name for name in files if name.lower() in (".zarray", "zarr.json")):
+                metadata = json.loads(Path(folder, name).read_bytes())
+                _check_length(path, Path(folder).name, metadata.get("shape"))
+                codecs = _codecs(metadata)
                 if unknown := {codec.removeprefix("numcodecs.") for codec in codecs} - _CODECS:
                     raise InputError(
                         f"{path} is encoded with {listing(sorted(unknown))}, which odecheck will not run. "
@@ -76,7 +96,7 @@ def read_zarr(path: Path) -> dict[str, xr.Dataset]:
             return dict(xr.open_groups(path, engine="zarr", consolidated=False, **_OPTIONS))
     except InputError:
         raise
-    except (OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
+    except Exception as error:
         raise InputError(f"{path} cannot be read as a zarr store ({error}). Copy it again, whole.") from None
 
 
@@ -112,7 +132,9 @@ def from_groups(found: Mapping[str, xr.Dataset], label: str, path: Path | None =
     if "posterior" not in groups:
         raise InputError(f"{label} has no posterior group (it has {listing(groups)}). Give an MCMC fit.")
     for name, dataset in groups.items():
-        slashed = {n: n.replace(SLASH, "/") for n in map(str, {*dataset.variables, *dataset.dims}) if SLASH in n}
+        slashed = {
+            n: n.replace(SLASH, "/") for n in map(str, {*dataset.variables, *dataset.dims}) if SLASH in n
+        }
         groups[name] = dataset.rename(slashed) if slashed else dataset
     for name in {"posterior", "sample_stats", "log_likelihood"} & groups.keys():
         labelled = _with_sample_dims(groups[name])
@@ -121,10 +143,11 @@ def from_groups(found: Mapping[str, xr.Dataset], label: str, path: Path | None =
     posterior = groups["posterior"]
     if not set(SAMPLE_DIMS) <= set(posterior.dims):
         raise InputError(
-            f"The posterior of {label} has dimensions {listing(posterior.dims)}. Name two of them chain and draw."
+            f"The posterior of {label} has dimensions {listing(posterior.dims)}. Name two of them chain and "
+            "draw."
         )
     attrs = root.attrs | posterior.attrs
-    if attrs.get(RESAMPLED):
+    if np.any(attrs.get(RESAMPLED, False)):
         raise InputError(
             f"{label} holds draws that odecheck has already corrected by resampling, and they must not be "
             "weighted twice. Audit the original fit."
@@ -134,6 +157,10 @@ def from_groups(found: Mapping[str, xr.Dataset], label: str, path: Path | None =
     fit = Fit(label, groups, [path] if path else [], attrs=dict(root.attrs))
     if not fit.size or not fit.names():
         raise InputError(f"The posterior of {label} holds no draws. Check that the sampler finished.")
+    if fit.size > limits.DATA_ENTRIES:
+        raise InputError(
+            f"{label} has {fit.size:,} draws, and the limit is {limits.DATA_ENTRIES:,}. Thin it."
+        )
     for name in {"sample_stats", "log_likelihood"} & groups.keys():
         intact &= _align(fit, name)
     if _trim_padding(fit) and intact and path is not None and path.is_file():
@@ -153,8 +180,8 @@ def _align(fit: Fit, group: str) -> bool:
             dataset = dataset.sel({dim: wanted})
         elif len(own) != len(wanted):
             raise InputError(
-                f"In {fit.label}, {group} has {len(own)} {dim}s and the posterior {len(wanted)}, with no labels "
-                "to match them by. Thin or select all groups together."
+                f"In {fit.label}, {group} has {len(own)} {dim}s and the posterior {len(wanted)}, with no "
+                "labels to match them by. Thin or select all groups together."
             )
     fit.groups[group] = dataset
     return not differing
@@ -176,29 +203,12 @@ def _trim_padding(fit: Fit) -> bool:
     choice = {"chain": [i for i, label in enumerate(lengths) if label in kept], "draw": slice(length)}
     sizes = dict(zip(SAMPLE_DIMS, fit.shape, strict=True))
     for name, dataset in fit.groups.items():
-        if all(dataset.sizes.get(dim) == size for dim, size in sizes.items()):
+        if not name.startswith("warmup") and all(
+            dataset.sizes.get(dim) == size for dim, size in sizes.items()
+        ):
             fit.groups[name] = dataset.isel(choice)
-    fit.warnings += notes or [f"The last draws of {fit.label} are empty: the first {length} of each chain are used."]
+    fit.warnings += notes or [
+        f"The last draws of {fit.label} are empty: the first {length} of each chain are used."
+    ]
     fit.forget()
     return False
-
-
-def join(fits: Sequence[Fit], label: str) -> Fit:
-    """Chains that were saved in separate files, as one fit."""
-    first = fits[0]
-    for fit in fits[1:]:
-        shapes = [{(name, f.entry_shape(name)) for name in f.names()} for f in (first, fit)]
-        if shapes[0] != shapes[1]:
-            raise InputError(f"{first.label} and {fit.label} come from different models. Give the chains of one run.")
-    kept, length, notes = equalise({str(fit.files[0]): fit.shape[1] for fit in fits})
-    fits = [fit for fit in fits if str(fit.files[0]) in kept]
-    groups = {name: dataset for name, dataset in first.groups.items() if "chain" not in dataset.dims}
-    for name in ("posterior", "sample_stats", "log_likelihood"):
-        if all(name in fit.groups for fit in fits):
-            parts = [fit.groups[name].isel(draw=slice(length)) for fit in fits]
-            joined = xr.concat(parts, "chain", data_vars="minimal", coords="minimal", compat="override", join="override")
-            groups[name] = joined.assign_coords(chain=np.arange(joined.sizes["chain"]))
-    warnings_ = [warning for fit in fits for warning in fit.warnings] + notes
-    joined_fit = Fit(label, groups, [fit.files[0] for fit in fits], warnings_)
-    refuse_copied_chains(joined_fit, [f"{fit.files[0]} (chain {i})" for fit in fits for i in range(fit.shape[0])])
-    return joined_fit

@@ -1,23 +1,23 @@
 """Assemble a fit from tables of draws."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from xarray.core import indexing
 
 from odecheck.arrays import Array
 from odecheck.errors import InputError, listing
-from odecheck.fits.chains import Chain, equalise, split, variable_names
+from odecheck.fits.chains import Chain, equalise, split, text_columns, variable_names
 from odecheck.fits.columns import Variable, gather, parse_name
 from odecheck.fits.fit import LOG_DENSITY_NAMES, SAMPLE_DIMS, Fit
+from odecheck.fits.lazy import Reader, Spool, by_chain
 from odecheck.fits.table import Table, read_table
 
-EAGER_BYTES = 200 * 2**20  # of text; past this, the largest variables wait until they are needed
+EAGER_BYTES = 100 * 2**20  # of text; past this, the largest variables wait until they are needed
 _STATS = {
     "lp__": "lp",
     "accept_stat__": "acceptance_rate",
@@ -44,24 +44,11 @@ def read_tables(paths: Sequence[Path]) -> list[Table]:
     return [read_table(path, smallest if size > EAGER_BYTES else None) for path in paths]
 
 
-class _Deferred(xr.backends.BackendArray):
-    """A variable whose columns are read from their files on first use."""
-
-    def __init__(self, shape: tuple[int, ...], load: Callable[[], Array]) -> None:
-        self.shape, self.dtype, self._load = shape, np.dtype(float), load
-        self._values: Array | None = None
-
-    def __getitem__(self, key: Any) -> Any:
-        if self._values is None:
-            self._values = self._load()
-        support = indexing.IndexingSupport.BASIC
-        return indexing.explicit_indexing_adapter(key, self.shape, support, self._values.__getitem__)
-
-
 def _same_model(tables: Sequence[Table]) -> None:
     first = tables[0]
     for table in tables[1:]:
-        difference = sorted(set(first.names) ^ set(table.names))
+        own, other = Counter(filter(None, first.names)), Counter(filter(None, table.names))
+        difference = sorted((own - other) + (other - own))
         models = {t.settings["model"] for t in (first, table) if "model" in t.settings}
         if difference or len(models) > 1:
             how = f"only one has {listing(difference, 5)}" if difference else " and ".join(sorted(models))
@@ -71,35 +58,57 @@ def _same_model(tables: Sequence[Table]) -> None:
             )
 
 
-def _values(chains: list[Chain], names: list[str], shape: tuple[int, ...]) -> Array:
-    values = np.empty((len(chains), len(chains[0].rows), len(names)))
-    read: dict[Table, list[Array]] = {}
-    for i, chain in enumerate(chains):
-        table = chain.table
-        if table not in read:
-            position = {name: p for p, name in enumerate(table.names)}
-            wanted = [position[name] for name in names]
-            source = table if wanted[0] in table.columns else read_table(table.path, lambda _, w=wanted: w)  # type: ignore[misc]
-            read = {table: [source.columns[p] for p in wanted]}
-        for j, column in enumerate(read[table]):
-            if column.dtype == object:
-                raise InputError(f"Column `{names[j]}` of {table.path} holds text, not numbers. Export it again.")
-            values[i, :, j] = column[chain.rows]
-    return values.reshape(*values.shape[:2], *shape)
+def _values(chain: Chain, names: list[str]) -> Array:
+    table = chain.table
+    values = np.empty((len(chain.rows), len(names)))
+    for j, name in enumerate(names):
+        column = table.columns[table.positions[name]]
+        if column.dtype == object:
+            raise InputError(f"Column `{name}` of {table.path} holds text, not numbers. Export it again.")
+        values[:, j] = column[chain.rows]
+    return values
 
 
-def _variable(name: str, variable: Variable, names: list[str], chains: list[Chain]) -> xr.DataArray:
-    shape = variable.columns.shape
-    own = [names[position] for position in variable.columns.flat]
-    dims = [f"{name}_dim_{axis}" for axis in range(len(shape))]
-    coords = {dim: labels or np.arange(n) for dim, labels, n in zip(dims, variable.labels, shape, strict=True)}
-    data: Any
-    if variable.columns.flat[0] in chains[0].table.columns:
-        data = _values(chains, own, shape)
-    else:
-        whole = (len(chains), len(chains[0].rows), *shape)
-        data = indexing.LazilyIndexedArray(_Deferred(whole, lambda: _values(chains, own, shape)))
-    return xr.DataArray(xr.Variable((*SAMPLE_DIMS, *dims), data), coords=coords)
+def _reader(spool: Spool, rows: Array) -> Reader:
+    return lambda draws: spool.read(rows[draws])
+
+
+def _data(names: list[str], shape: tuple[int, ...], chains: list[Chain]) -> Any:
+    """(chain, draw, ...) of these columns, left in the files if they were not read."""
+    tables, length = dict.fromkeys(chain.table for chain in chains), len(chains[0].rows)
+    if all(table.positions[name] in table.columns for table in tables for name in names):
+        return np.stack([_values(chain, names) for chain in chains]).reshape(len(chains), length, *shape)
+    spools = {table: Spool(table.path, [table.positions[name] for name in names], shape) for table in tables}
+    return by_chain([_reader(spools[chain.table], chain.rows) for chain in chains], (length, *shape))
+
+
+def _datasets(variables: dict[str, Variable], names: list[str], chains: list[Chain]) -> dict[str, xr.Dataset]:
+    first = chains[0].table
+    groups: dict[str, dict[str, Any]] = {"posterior": {}, "sample_stats": {}}
+    draws = {"chain": np.arange(len(chains)), "draw": np.arange(len(chains[0].rows))}
+    coords: dict[str, dict[str, Any]] = {group: dict(draws) for group in groups}
+    stan = first.from_stan or "lp__" in map(str.lower, variables)
+    for name, variable in variables.items():
+        shape = variable.columns.shape
+        dims = [f"{name}_dim_{axis}" for axis in range(len(shape))]
+        if name in SAMPLE_DIMS or variables.keys() & set(dims):
+            clash = next(clash for clash in (*dims, name) if clash in variables)
+            raise InputError(
+                f"Column `{clash}` of {first.path.name} has the name of a dimension, but does not number it. "
+                "Rename or remove it."
+            )
+        data = _data([names[position] for position in variable.columns.flat], shape, chains)
+        # Beside lp__, `lp` is one of the model's own variables.
+        group = (
+            "sample_stats" if name.endswith("__") or (name in LOG_DENSITY_NAMES and not stan) else "posterior"
+        )
+        known = _STATS.get(name.lower(), name)
+        groups[group][known] = (*SAMPLE_DIMS, *dims), np.asarray(data) != 0 if name == "divergent__" else data
+        coords[group] |= {
+            d: labels or np.arange(n) for d, labels, n in zip(dims, variable.labels, shape, strict=True)
+        }
+    attrs = {"inference_library": "stan"} if stan else {}
+    return {group: xr.Dataset(arrays, coords[group], attrs) for group, arrays in groups.items() if arrays}
 
 
 def assemble(tables: Sequence[Table], label: str) -> Fit:
@@ -109,41 +118,42 @@ def assemble(tables: Sequence[Table], label: str) -> Fit:
         chains = [replace(c, label=c.label.replace(c.table.path.name, str(c.table.path))) for c in chains]
     warnings = [f"{chain.label} {chain.note}: what is whole is used." for chain in chains if chain.note]
     kept, length, notes = equalise({chain.label: len(chain.rows) for chain in chains})
-    chains = [replace(chain, rows=chain.rows[:length]) for chain in chains if chain.label in kept]
+    chosen = set(kept)
+    chains = [replace(chain, rows=chain.rows[:length]) for chain in chains if chain.label in chosen]
     first = chains[0].table
     names = variable_names(first)
     variables, incomplete = gather(names, first.path.name)
-    groups: dict[str, dict[str, xr.DataArray]] = {"posterior": {}, "sample_stats": {}}
-    for name, variable in variables.items():
-        array = _variable(name, variable, names, chains)
-        if name in SAMPLE_DIMS:
-            raise InputError(f"Column `{name}` of {first.path.name} must hold whole numbers. Rename or correct it.")
-        # Beside lp__, `lp` is one of the model's own variables.
-        if name.endswith("__") or (name in LOG_DENSITY_NAMES and "lp__" not in variables):
-            known = _STATS.get(name, name)
-            groups["sample_stats"][known] = array != 0 if known == "diverging" else array
-        else:
-            groups["posterior"][name] = array
-    coords = {"chain": np.arange(len(chains)), "draw": np.arange(length)}
-    stan = "stan_version_major" in first.settings or "lp__" in names
-    attrs = {"inference_library": "stan"} if stan else {}
-    datasets = {group: xr.Dataset(arrays, coords, attrs) for group, arrays in groups.items() if arrays}
+    if words := text_columns(first):
+        notes.append(f"Columns of {first.path.name} that hold text are not read: {listing(words)}.")
+    # The first `file` in a Stan header is the data.
+    if len(data := {table.settings["file"] for table in tables if "file" in table.settings}) > 1:
+        notes.append(
+            f"The chains were run on different data files ({listing(sorted(data))}). Check that they are one "
+            "run."
+        )
+    datasets = _datasets(variables, names, chains)
     fit = Fit(label, datasets, [table.path for table in tables], warnings + notes, incomplete=incomplete)
     if "posterior" not in datasets:
         raise InputError(f"{label} has no columns of parameters. Check that it holds a sampler's draws.")
+    if fit.size == 1:
+        raise InputError(
+            f"{label} holds a single draw, like the output of optimisation. Give the draws of MCMC."
+        )
     refuse_copied_chains(fit, [chain.label for chain in chains])
     return fit
 
 
 def refuse_copied_chains(fit: Fit, labels: Sequence[str]) -> None:
     """The same chain twice would pass for two that agree."""
-    small = sorted(fit.names(), key=fit.entries)[:5]
-    small = [name for name in small if fit.entries(name) <= 10 * fit.entries(small[0])]
-    if not small:
+    small = sorted(filter(fit.entries, fit.names()), key=fit.entries)[:20]
+    small = [name for name in small if fit.entries(name) <= min(1000, 10 * fit.entries(small[0]))]
+    if not small or len(labels) < 2:
         return
     values = np.hstack([fit.values(name).reshape(fit.size, -1) for name in small]).reshape(*fit.shape, -1)
     seen: dict[bytes, str] = {}
     for label, chain in zip(labels, values, strict=True):
         moves = (np.nan_to_num(chain) != np.nan_to_num(chain[:1])).any()
         if (other := seen.setdefault(chain.tobytes(), label)) != label and moves:
-            raise InputError(f"{other} and {label} hold the same draws: one chain is given twice. Leave one out.")
+            raise InputError(
+                f"{other} and {label} hold the same draws: one chain is given twice. Leave one out."
+            )

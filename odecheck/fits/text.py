@@ -5,6 +5,7 @@ import gzip
 import io
 import json
 import re
+import unicodedata
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -27,24 +28,46 @@ _MARKS = {
 # Bytes that are not UTF-8 come from a legacy code page. Digits are the same in all of those.
 codecs.register_error(
     "odecheck-legacy",
-    lambda e: (e.object[e.start : e.end].decode("cp1252", "replace"), e.end),  # type: ignore[attr-defined]
+    lambda e: (e.object[e.start : e.end].decode("cp1252", "replace"), e.end),  # type: ignore[attr-defined, union-attr]
 )
 
 
 def require_file(path: Path) -> bytes:
     """The first bytes of a file that must exist and hold something."""
     try:
+        if path.is_fifo() or path.is_char_device():
+            raise InputError(f"{path} is a pipe or a device, and can be read only once. Save it to a file.")
         with path.open("rb") as file:
             start = file.read(1024)
     except FileNotFoundError:
         raise InputError(f"There is no file {path}. Check the path.") from None
     except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}. Check the path and its permissions.") from None
+        raise InputError(
+            f"{path} cannot be read: {error.strerror}. Check the path and its permissions."
+        ) from None
     if not start:
         raise InputError(f"{path} is empty. Check that the run or the copy that made it finished.")
     if start.startswith(b"version https://git-lfs"):
         raise InputError(f"{path} is a Git LFS pointer, not the file itself. Run `git lfs pull`.")
     return start
+
+
+def _too_large(path: Path, limit: int) -> InputError:
+    return InputError(
+        f"{path} holds more than {limit / 2**20:,.0f} MB of text, the limit for a file of its kind and "
+        "packed size. If it is sound, unpack it, or save it as netCDF."
+    )
+
+
+def _check_gzip_size(stream: gzip.GzipFile, limit: int, path: Path) -> None:
+    """Refuse before any parsing. The size in the trailer is only a hint: a cut file has none."""
+    with path.open("rb") as file:
+        file.seek(max(path.stat().st_size - 4, 0))
+        if int.from_bytes(file.read(), "little") <= limit:
+            return
+    if stream.seek(limit + 1) > limit:
+        raise _too_large(path, limit)
+    stream.seek(0)
 
 
 class _Bounded(io.RawIOBase):
@@ -58,16 +81,13 @@ class _Bounded(io.RawIOBase):
         data = self._stream.read1(len(buffer))  # type: ignore[union-attr]
         self._read += len(data)
         if self._read > self._limit:
-            raise InputError(
-                f"{self._path} holds more than {self._limit / 2**20:,.0f} MB of text, the limit for a file of "
-                "its kind and packed size. If it is sound, unpack it, or save it as netCDF."
-            )
+            raise _too_large(self._path, self._limit)
         buffer[: len(data)] = data
         return len(data)
 
 
 def _only_member(archive: zipfile.ZipFile, path: Path) -> zipfile.ZipInfo:
-    members = [m for m in archive.infolist() if not m.is_dir() and not Path(m.filename).name.startswith(".")]
+    members = [m for m in archive.infolist() if m.filename.rpartition("/")[2][:1] not in ("", ".")]
     if any(member.filename.startswith(("xl/", "content.xml")) for member in members):
         raise InputError(f"{path} is a spreadsheet workbook. Save the sheet as CSV.")
     if len(members) != 1:
@@ -98,21 +118,26 @@ def _encoding(start: bytes, path: Path) -> str:
 @contextmanager
 def open_text(path: Path, limit: int = limits.UNPACKED_BYTES) -> Iterator[IO[str]]:
     start = require_file(path)
+    size = path.stat().st_size
+    limit = min(limit, max(2**26, limits.PACKING_RATIO * size))
     try:
         with ExitStack() as stack:
             stream: IO[bytes] | gzip.GzipFile
             if start.startswith(b"\x1f\x8b"):
-                stream = stack.enter_context(gzip.open(path))
+                stream = stack.enter_context(gzip.GzipFile(path))
+                _check_gzip_size(stream, limit, path)
             elif start.startswith(b"PK\x03\x04"):
                 archive = stack.enter_context(zipfile.ZipFile(path))
-                stream = stack.enter_context(archive.open(_only_member(archive, path)))
+                member = _only_member(archive, path)
+                stream, size = stack.enter_context(archive.open(member)), member.file_size
             else:
                 stream = stack.enter_context(path.open("rb"))
-            limit = min(limit, max(2**26, limits.PACKING_RATIO * path.stat().st_size))
+            if size > limit:
+                raise _too_large(path, limit)
             buffered = io.BufferedReader(_Bounded(stream, limit, path), 2**16)
             encoding = _encoding(buffered.peek(256), path)
             yield io.TextIOWrapper(buffered, encoding, errors="odecheck-legacy")
-    except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, NotImplementedError) as error:
+    except (OSError, EOFError, UnicodeError, NotImplementedError, zlib.error, zipfile.BadZipFile) as error:
         raise InputError(f"{path} is cut short or damaged ({error}). Copy or download it again.") from None
 
 
@@ -127,27 +152,30 @@ def peek(path: Path) -> str:
 
 
 def looks_like_json(start: str) -> bool:
-    return re.match(r"\{|\[\s*(?:[\[{\]]|$)", start) is not None
+    return re.match(r"```json|\{|\[\s*(?:[\[{\]]|$)", start) is not None
 
 
 def parse_json(text: str, path: Path) -> Any:
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         found: dict[str, Any] = {}
-        for key, value in pairs:
+        for name, value in pairs:
+            key = unicodedata.normalize("NFC", name)
             if found.setdefault(key, value) != value and value == value:
                 raise InputError(f"{path} gives `{key}` twice, with different values. Remove one.")
         return found
 
     brackets = np.frombuffer(re.sub(r'"(?:[^"\\]++|\\.)*+"?|[^\[\]{}"]++', "", text).encode(), np.uint8)
     if np.where(np.isin(brackets, list(b"[{")), 1, -1).cumsum().max(initial=0) > limits.NESTING:
-        raise InputError(f"{path} is nested more than {limits.NESTING} deep, which is the limit. Check the file.")
+        raise InputError(
+            f"{path} is nested more than {limits.NESTING} deep, which is the limit. Check the file."
+        )
     try:
         return json.loads(text.lstrip("\ufeff").rstrip("\x1a\0 \n"), object_pairs_hook=unique)
     except json.JSONDecodeError as error:
         near = text[max(0, error.pos - 15) : error.pos + 15].replace("\n", " ")
         raise InputError(
-            f"{path} is not valid JSON: {error.msg} at line {error.lineno}, column {error.colno}, near `{near}`. "
-            "Correct it, or write the file again."
+            f"{path} is not valid JSON: {error.msg} at line {error.lineno}, column {error.colno}, near "
+            f"`{near}`. Correct it, or write the file again."
         ) from None
     except InputError:
         raise

@@ -2,6 +2,7 @@
 
 import errno
 import io
+import itertools
 import json
 import os
 import shutil
@@ -15,30 +16,59 @@ import numpy as np
 import xarray as xr
 
 from odecheck.files import replacing
+from odecheck.fits.fit import SAMPLE_DIMS, reading
 from odecheck.fits.stores import SLASH
 
 # HDF5 can crash on a full disk, so smaller files are built in memory and written by Python.
 IN_MEMORY_BYTES = 64 * 2**20
+SLAB_BYTES = 32 * 2**20
 
 
 def _attribute(value: Any) -> Any:
-    array = np.asarray(value, dtype=object)
+    """netCDF holds text, numbers and flat lists of either. The rest becomes JSON."""
     if isinstance(value, bool | np.bool_):
         return int(value)
-    if isinstance(value, str | bytes) or (array.ndim <= 1 and array.size and _all_numbers(array)):
+    items = list(value) if isinstance(value, list | tuple) or np.ndim(value) == 1 else [value]
+    texts = all(isinstance(item, str) for item in items)
+    numbers = all(np.isscalar(item) and np.asarray(item).dtype.kind in "fiu" for item in items)
+    if isinstance(value, bytes) or (items and numbers):
         return value
-    return json.dumps(value, default=str)
-
-
-def _all_numbers(array: Any) -> bool:
-    return all(isinstance(v, int | float | np.number) and not isinstance(v, bool) for v in array.flat)
+    if items and texts:
+        return str(value) if isinstance(value, str) else list(map(str, items))
+    return json.dumps(value, default=str, skipkeys=True)
 
 
 def _storable(dataset: xr.Dataset) -> xr.Dataset:
+    stacked = [dim for dim in dataset.dims if dim in dataset.indexes and dataset.indexes[dim].nlevels > 1]
+    dataset = dataset.reset_index(stacked) if stacked else dataset
     names = map(str, {*dataset.variables, *dataset.dims})
-    dataset = dataset.rename({name: name.replace("/", SLASH) for name in names if "/" in name}).drop_encoding()
-    dataset.attrs = {str(key): _attribute(value) for key, value in dataset.attrs.items()}
+    dataset = dataset.rename({name: name.replace("/", SLASH) for name in names if "/" in name})
+    # Labels may be of any Python type, or pandas categories.
+    labels = {
+        name: (variable.dims, np.vectorize(str, otypes=[object])(variable.values), variable.attrs)
+        for name, variable in dataset.coords.variables.items()
+        if variable.dtype.kind == "O"
+    }
+    dataset = dataset.assign_coords(labels).copy()
+    items: list[Any] = [dataset, *dataset.variables.values()]
+    for item in items:
+        item.attrs = {str(key): _attribute(value) for key, value in item.attrs.items()}
+        item.encoding = {}
     return dataset
+
+
+def _reserve(scratch: Path, size: int) -> None:
+    """Meet a full disk, a quota or a size limit before HDF5 does."""
+    if shutil.disk_usage(scratch.parent).free < size:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+    with scratch.open("wb") as file:
+        file.truncate(size)
+        try:
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, size)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
+                raise
 
 
 def write_netcdf(path: Path, groups: Mapping[str, xr.Dataset], base: Path | None = None) -> None:
@@ -51,8 +81,7 @@ def write_netcdf(path: Path, groups: Mapping[str, xr.Dataset], base: Path | None
             _add(buffer, groups, base is not None)
             scratch.write_bytes(buffer.getbuffer())
             return
-        if shutil.disk_usage(scratch.parent).free < size + 2**24:
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        _reserve(scratch, size + 2**24)
         if base:
             shutil.copyfile(base, scratch)
         _add(scratch, groups, base is not None)
@@ -65,4 +94,36 @@ def _add(target: Path | io.BytesIO, groups: Mapping[str, xr.Dataset], exists: bo
                 del raw[name]
     with h5netcdf.File(target, "r+" if exists else "w", phony_dims="sort", decode_vlen_strings=True) as file:
         for name, dataset in groups.items():
-            _storable(dataset).dump_to_store(xr.backends.H5NetCDFStore(file, group=name, mode="a"))
+            dataset = _storable(dataset)
+            large = {
+                key: dataset.variables[key] for key in dataset.data_vars if _is_large(dataset.variables[key])
+            }
+            store = xr.backends.H5NetCDFStore(file, group=name, mode="a")
+            dataset.drop_vars(large).dump_to_store(store)
+            for key, variable in large.items():
+                _copy(variable, str(key), store.ds)
+
+
+def _is_large(variable: xr.Variable) -> bool:
+    return (
+        variable.dtype.kind in "fiu"
+        and variable.nbytes > SLAB_BYTES
+        and set(SAMPLE_DIMS) <= set(variable.dims)
+    )
+
+
+def _copy(variable: xr.Variable, name: str, group: Any) -> None:
+    """Write a variable that is still in its own file without holding it whole."""
+    for dim, size in variable.sizes.items():
+        if dim not in group.dimensions:
+            group.dimensions[dim] = size
+    target = group.create_variable(name, variable.dims, variable.dtype)
+    target.attrs.update(variable.attrs)
+    chains, draws = (variable.sizes[dim] for dim in SAMPLE_DIMS)
+    step = max(1, SLAB_BYTES * chains * draws // variable.nbytes)
+    for chain, first in itertools.product(range(chains), range(0, draws, step)):
+        slab = {"chain": slice(chain, chain + 1), "draw": slice(first, min(first + step, draws))}
+        key = tuple(slab.get(str(dim), slice(None)) for dim in variable.dims)
+        with reading(name, "The fit"):
+            values = variable[key].values
+        target[key] = values
