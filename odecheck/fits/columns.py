@@ -14,7 +14,7 @@ from odecheck.errors import InputError
 
 _BRACKETS = re.compile(r"([^\[\]]+?)\s*((?:\[[^\[\]]+\])+)")
 _DOTS = re.compile(r"((?:\.\d+)+)\.?$", re.A)  # the last dot is R's, for a bracket
-_ARVIZ = re.compile(r"\('\w+', '([^']+)'.*\)")  # from `InferenceData.to_dataframe`
+_ARVIZ = re.compile(r"\('(\w+)', '([^']+)'.*\)")  # from `InferenceData.to_dataframe`
 _MAX_DIMS = 16
 
 
@@ -28,7 +28,7 @@ def parse_name(column: str) -> tuple[str, tuple[str, ...]]:
     if len(column) > 1000:
         return column, ()
     if match := _ARVIZ.fullmatch(column):
-        column = match[1]
+        column = match[2] if match[1] in ("posterior", "sample_stats") else f"{match[1]}.{match[2]}"
     if match := _BRACKETS.fullmatch(column):
         return match[1], tuple(index.strip() for index in re.split(r",|\]\[", match[2][1:-1]))
     if (match := _DOTS.search(column)) and match.start():
@@ -46,15 +46,19 @@ def gather(names: Sequence[str], label: str) -> tuple[dict[str, Variable], dict[
         if column:
             name, index = parse_name(column)
             cells.setdefault(name, []).append((index, position))
-    variables, incomplete = {}, {}
+    variables: dict[str, Variable] = {}
+    incomplete = {}
     for name, entries in cells.items():
         variable = _variable(name, entries, label)
         if isinstance(variable, Variable):
-            variables[name] = variable
+            found = {name: variable}
         else:
             # It may not be needed, and each column can still be asked for by its own name.
-            variables |= {names[position]: Variable(np.array(position), []) for _, position in entries}
+            found = {names[position]: Variable(np.array(position), []) for _, position in entries}
             incomplete[name] = variable
+        if clashes := [key for key in found if key in variables]:
+            raise InputError(f"In {label}, `{clashes[0]}` is both a column and an array. Rename the column.")
+        variables |= found
     return variables, incomplete
 
 

@@ -107,6 +107,11 @@ class Fit:
     def entries(self, name: str, group: str = "posterior") -> int:
         return math.prod(self.entry_shape(name, group))
 
+    def smallest(self) -> list[str]:
+        """Posterior variables that are cheap to read, by which to compare chains."""
+        names = sorted(filter(self.entries, self.names()), key=self.entries)[:8]
+        return [name for name in names if self.entries(name) <= min(1000, 10 * self.entries(names[0]))]
+
     def labels(self, name: str, group: str = "posterior") -> list[str]:
         """'sigma', 'y0[0]' or 'y0[hare]' for each entry, in C order."""
         dataset = self.groups[group]

@@ -61,13 +61,19 @@ def _names(line: str, following: str, delimiter: str, least: int) -> list[str] |
         return None
     if sum(map(bool, names)) < max(least, sum(map(bool, cells)) - 1):
         return None
-    return [""] * extra + names if any(map(_is_value, cells)) and all(map(_is_name, names)) else None
+    if len(names) == 1 and re.search(r"[,;]", names[0]):  # a row of a wider table
+        return None
+    # A first row may have a label and no observations.
+    unobserved = len(cells) == len(names) and all(names) and not all(map(str.strip, cells[1:]))
+    if (unobserved or any(map(_is_value, cells))) and all(map(_is_name, names)):
+        return [""] * extra + names
+    return None
 
 
 def find_header(lines: Sequence[str]) -> tuple[int, str, list[str]] | None:
     """The first line of names above a line with numbers: its place, the delimiter and the names."""
     for least, delimiters in ((2, "\t;|,"), (2, " "), (1, ";,\t")):
-        for place, (line, following) in enumerate(itertools.pairwise(lines)):
+        for place, (line, following) in enumerate(itertools.pairwise(lines if least > 1 else lines[:4])):
             for delimiter in delimiters:
                 if names := _names(line, following, delimiter, least):
                     return place, delimiter, names

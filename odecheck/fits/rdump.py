@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -24,7 +25,7 @@ _CONSTANTS |= dict.fromkeys(("NaN", "NA", "NA_real_", "NA_integer_"), np.nan)
 
 
 def looks_like_rdump(start: str) -> bool:
-    code = re.sub(r"(?m)^\s*#.*\n", "", start).lstrip()
+    code = re.sub(r"(?m)^\s*#.*\n", "", unicodedata.normalize("NFC", start)).lstrip()
     return re.match(r"""["'`]?[\w.]+["'`]?\s*(<-|=\s*(c\(|structure\(|[-\d.]))""", code) is not None
 
 
@@ -130,4 +131,4 @@ class _Parser:
 
 
 def parse_rdump(text: str, path: Path) -> dict[str, Any]:
-    return _Parser(text.lstrip("\ufeff").rstrip("\x1a"), path).assignments()
+    return _Parser(unicodedata.normalize("NFC", text).lstrip("\ufeff").rstrip("\x1a"), path).assignments()

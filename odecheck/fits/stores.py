@@ -189,9 +189,7 @@ def _align(fit: Fit, group: str) -> bool:
 
 def _trim_padding(fit: Fit) -> bool:
     """Joining chains of unequal length pads the short ones with NaN. True if there was none."""
-    floats = [name for name in fit.names() if fit.groups["posterior"][name].dtype.kind == "f"]
-    small = sorted(floats, key=fit.entries)[:3]
-    small = [name for name in small if 0 < fit.entries(name) <= 1000]
+    small = [name for name in fit.smallest() if fit.groups["posterior"][name].dtype.kind == "f"]
     if not small:
         return True
     empty = np.all([np.isnan(fit.values(name)).reshape(*fit.shape, -1).all(axis=2) for name in small], axis=0)

@@ -126,9 +126,9 @@ def assemble(tables: Sequence[Table], label: str) -> Fit:
     if words := text_columns(first):
         notes.append(f"Columns of {first.path.name} that hold text are not read: {listing(words)}.")
     # The first `file` in a Stan header is the data.
-    if len(data := {table.settings["file"] for table in tables if "file" in table.settings}) > 1:
+    if len(data := {chain.table.settings.get("file") for chain in chains} - {None, ""}) > 1:
         notes.append(
-            f"The chains were run on different data files ({listing(sorted(data))}). Check that they are one "
+            f"The chains were run on different data files ({listing(sorted(map(str, data)))}). Check that they are one "
             "run."
         )
     datasets = _datasets(variables, names, chains)
@@ -145,8 +145,7 @@ def assemble(tables: Sequence[Table], label: str) -> Fit:
 
 def refuse_copied_chains(fit: Fit, labels: Sequence[str]) -> None:
     """The same chain twice would pass for two that agree."""
-    small = sorted(filter(fit.entries, fit.names()), key=fit.entries)[:20]
-    small = [name for name in small if fit.entries(name) <= min(1000, 10 * fit.entries(small[0]))]
+    small = fit.smallest()
     if not small or len(labels) < 2:
         return
     values = np.hstack([fit.values(name).reshape(fit.size, -1) for name in small]).reshape(*fit.shape, -1)
