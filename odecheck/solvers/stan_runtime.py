@@ -1,5 +1,6 @@
 """Everything that touches stanli, which is alpha."""
 
+import atexit
 import ctypes
 import importlib
 import importlib.util
@@ -107,3 +108,5 @@ class StanModel:
 
 
 stan_model = lru_cache(maxsize=512)(StanModel)
+# Freed before the interpreter takes stanli apart, or each would print an error as it goes.
+atexit.register(stan_model.cache_clear)
