@@ -121,7 +121,7 @@ def test_latex_of_each_verdict_can_be_input_from_another_folder(tmp_path, drawn_
     (tmp_path / "parts" / "5% #1.tex").rename(tmp_path / "parts" / "odd.tex")
     body = "".join(f"\\input{{parts/{name}}}" for name in [*views, "odd"])
     (tmp_path / "paper.tex").write_text(
-        r"\documentclass{article}\usepackage{graphicx,booktabs,longtable}\begin{document}"
+        r"\documentclass{article}\usepackage{graphicx,booktabs}\begin{document}"
         rf"{body}\typeout{{THE END}}\end{{document}}"
     )
     log = pdflatex(tmp_path / "paper.tex")
@@ -151,6 +151,18 @@ def test_methods_claim_only_what_was_done(verdict):
     claims = ["used as they are", "we report importance-weighted", "sampled again", "was inconclusive"]
     assert [claim in text for claim in claims] == [verdict == other for other in VERDICTS]
     assert ("k̂ =" in text) == (verdict != "inconclusive")
+
+
+def test_advice_keeps_the_fits_setting_and_the_edge_of_safety(tmp_path, drawn_once):
+    trials = [
+        {"solver": {"name": "euler", "steps": steps}, "verdict": "resample", "shift_bound": 1e9 / steps**8}
+        | {"used": steps == 4, "safe": steps == 32, "recommended": steps == 32, "evaluations": 20 * steps}
+        for steps in (4, 8, 16, 32)
+    ]
+    write_report(make_view("resample", advice=trials), tmp_path / "r.md")
+    cells = markdown(tmp_path / "r.md").texts
+    assert [cell for cell in cells if cell.startswith("euler")] == [f"euler(steps={n})" for n in (4, 16, 32)]
+    assert {"over 3", "640", "safe, recommended"} <= set(cells)
 
 
 def test_methods_for_other_models_and_unfinished_audits():

@@ -5,13 +5,13 @@ import re
 from odecheck.report.document import Block, Bullets, Code, Document, Listing, Paragraph, Table, Text, spans
 from odecheck.report.latex_text import escape, printed_length
 
-_OPENING = r"""% Written by odecheck. Needs \usepackage{graphicx,booktabs,longtable}.
+_OPENING = r"""% Written by odecheck. Needs \usepackage{graphicx,booktabs}.
 % Use it with \input, or compile it alone with pdflatex.
 \expandafter\ifx\csname @nodocument\endcsname\relax
   \def\odecheckend{}
 \else
   \documentclass{article}
-  \usepackage{graphicx,booktabs,longtable}
+  \usepackage{graphicx,booktabs}
   \setlength{\textwidth}{6.3in}\setlength{\oddsidemargin}{0.1in}
   \setlength{\textheight}{9.2in}\setlength{\topmargin}{-0.6in}
   \setcounter{secnumdepth}{0}
@@ -22,11 +22,11 @@ _OPENING = r"""% Written by odecheck. Needs \usepackage{graphicx,booktabs,longta
 % Figures are found beside this file, also when it is input from another folder.
 \edef\odecheckhere{\ifdefined\CurrentFilePath\ifx\CurrentFilePath\empty\else\CurrentFilePath/\fi\fi}
 \setlength{\parindent}{0pt}\setlength{\parskip}{0.6em}\setlength{\tabcolsep}{4pt}
-\setlength{\emergencystretch}{3em}"""
+\setlength{\emergencystretch}{8em}"""
 _CLOSING = "\\par\\endgroup\n\\odecheckend\n"
 
 _LINE = 80  # characters of a table that fit the text width of a plain article
-_PAGE = 25  # rows above which a table may run over pages
+_PIECE = 28  # rows that are kept together: half a page
 
 
 def folder_name(wanted: str) -> str:
@@ -47,10 +47,10 @@ def section(document: Document, folder: str) -> str:
     return "\n\n".join([*parts, _CLOSING])
 
 
-def _text(text: Text) -> str:
-    return "".join(
-        f"\\texttt{{{escape(s, True)}}}" if isinstance(s, Code) else escape(s) for s in spans(text)
-    )
+def _text(text: Text, long_word: int = 36) -> str:
+    pieces = ((isinstance(span, Code), span) for span in spans(text))
+    escaped = ((code, escape(span, code, long_word)) for code, span in pieces)
+    return "".join(f"\\texttt{{{part}}}" if code else part for code, part in escaped)
 
 
 def _block(block: Block, folder: str) -> str:
@@ -97,18 +97,16 @@ def _table(table: Table) -> str:
     def cell(text: Text, spec: str) -> str:
         if spec == "r":
             return re.sub(r"^-(?=\d)", "$-$", _text(text))
-        return _text(text) if spec == "l" else f"\\raggedright {_text(text)}"
+        return _text(text) if spec == "l" else f"\\raggedright {_text(text, 20)}"
 
     head, *body = (
         " & ".join(map(cell, row, specs)) + " \\tabularnewline\n" for row in (table.header, *table.rows)
     )
     caption = f"{{\\small {_text(table.caption)}\\par}}\\smallskip\n" if table.caption else ""
-    start, rows = (
-        f"{{@{{}}{''.join(specs)}@{{}}}}\n\\toprule\n{head}\\midrule\n",
-        "".join(body) + "\\bottomrule\n",
+    start = f"\\footnotesize\n\\begin{{tabular}}{{@{{}}{''.join(specs)}@{{}}}}\n\\toprule\n{head}\\midrule\n"
+    # Unlike a longtable, pieces line up with their headings in one run, and work in two columns.
+    pieces = ("".join(body[first : first + _PIECE]) for first in range(0, len(body), _PIECE))
+    return "\n\n".join(
+        _together(f"{'' if i else caption}{start}{rows}\\bottomrule\n\\end{{tabular}}")
+        for i, rows in enumerate(pieces)
     )
-    if len(body) > _PAGE:
-        return (
-            f"{caption}{{\\footnotesize\n\\begin{{longtable}}[l]{start}\\endhead\n{rows}\\end{{longtable}}}}"
-        )
-    return _together(f"{caption}\\footnotesize\n\\begin{{tabular}}{start}{rows}\\end{{tabular}}")

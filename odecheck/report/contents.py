@@ -35,7 +35,7 @@ _FIGURES = {
     ),
     "trajectories": (
         "Solutions and their error",
-        "The curves with the most error, each at its worst draw. The error is the largest over draws.",
+        "The worst curves, at the draw with the most error. The error is the largest over draws.",
     ),
     "likelihood_slice": (
         "A slice of the log-likelihood",
@@ -78,6 +78,7 @@ def full(record: Record, images: Mapping[str, bytes]) -> Document:
             image("likelihood_slice"),
             tables.breakpoints(record),
         ),
+        _section("Other solver settings", tables.advice(record)),
         _section("Checks", tables.checks(record)),
         _section("Provenance", tables.provenance(record), tables.inputs(record)),
     )

@@ -50,7 +50,6 @@ _ACCENTS = dict(
         strict=True,
     )
 )
-_LONG_WORD = 20
 
 
 def _character(c: str) -> str:
@@ -67,13 +66,14 @@ def _character(c: str) -> str:
     return "".join(_character(part) if len(c) > 1 else f"{{[}}U+{ord(part):04X}{{]}}" for part in c)
 
 
-def escape(text: str, code: bool = False) -> str:
+def escape(text: str, code: bool, long_word: int) -> str:
+    """Words longer than `long_word` may break anywhere."""
     words = []
     for word in unicodedata.normalize("NFC", text).split(" "):
         characters = re.findall(".[\u0300-\u036f]*", word)
         parts = [_TYPEWRITER[c] if code and c in _TYPEWRITER else _character(c) for c in characters]
         # Hashes and long names have nowhere else to break.
-        glue = r"\allowbreak{}" if printed_length(word) > _LONG_WORD else ""
+        glue = r"\allowbreak{}" if printed_length(word) > long_word else ""
         words.append(re.sub("-(?=-)", "-{}", glue.join(parts)))
     return " ".join(words)
 

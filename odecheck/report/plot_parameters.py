@@ -47,7 +47,7 @@ def posterior(view: View) -> Figure:
         after = np.histogram(values, edges, weights=weights)[0]
         axes.stairs(before, edges, fill=True, color=style.LIGHT, label="as sampled")
         axes.stairs(after, edges, **style.ACCURATE, label="corrected")
-        shown, safe = style.literal(name, 22)
+        shown, safe = style.literal(name, 20)
         axes.set_title(f"{shown}\nshift {fixed(rows[name].get('shift'), 3, '+')} sd", **safe, fontsize=8.5)
         axes.set_yticks([])
         axes.spines["left"].set_visible(False)
@@ -121,7 +121,7 @@ def ratios(view: View) -> Figure:
         x = draws[name][finite][points]
         axes.plot(x, y[points], ".", color="0.55", alpha=0.5, markersize=3, markeredgewidth=0, label="draws")
         axes.plot(*trends[name], **style.ACCURATE, label="local mean")
-        style.label(axes.set_xlabel, name, 22)
+        style.label(axes.set_title, name, 20, fontsize=8.5)
         axes.locator_params(axis="x", nbins=3)
         axes.locator_params(axis="y", nbins=4)
         place = axes.get_subplotspec()

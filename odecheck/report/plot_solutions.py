@@ -24,14 +24,14 @@ def _has(curve: Record, field: str) -> bool:
     return bool(np.isfinite(style.numbers(curve.get(field))).any())
 
 
-def _compare(axes: Axes, x: Array, used: Array, accurate: Array, marked: bool) -> None:
+def _compare(axes: Axes, x: Array, used: Array, accurate: Array, marked: bool, saved: bool = False) -> None:
     axes.plot(
         x, accurate, **style.ACCURATE, marker="o" if marked else "", markersize=2.5, label="accurate (M*)"
     )
     if np.isfinite(used).any():
-        axes.plot(
-            x, used, **style.USED, marker="x" if marked else "", markersize=4.5, label="the fit's solver (M)"
-        )
+        # What Stan saves is another solve than the one that its sampler saw.
+        name = "saved in the fit (M)" if saved else "the fit's solver (M)"
+        axes.plot(x, used, **style.USED, marker="x" if marked else "", markersize=4.5, label=name)
 
 
 @style.styled
@@ -50,7 +50,9 @@ def trajectories(view: View) -> Figure:
         axes = panels[columns * row]
         group, name = str(curve.get("group") or ""), str(curve.get("name") or "")
         title = name if model(view.record, "kind") != "ode" or not group else f"{group}: {name}"
-        _compare(axes, x, used, accurate, marked=x.size <= 40)
+        _compare(
+            axes, x, used, accurate, marked=x.size <= 40, saved=view.record.get("mae_source") == "stored"
+        )
         style.label(axes.set_title, title, 44)
         if columns == 2:
             axes = panels[2 * row + 1]

@@ -48,8 +48,8 @@ def ladder(view: View) -> Figure:
         # Axes start at zero, or the last digits of a converged figure would look like a trend.
         if field == "k_hat":
             if known(threshold):
-                axes.axhline(threshold, **style.GUIDE, label=f"threshold {fixed(threshold)}")
-                axes.legend(loc="best", borderaxespad=0.1)
+                axes.axhline(threshold, **style.GUIDE)
+                axes.set_title(f"{_PANELS[field]} (dotted: threshold {fixed(threshold)})")
             axes.set_ylim(min(0, np.nanmin(values) - 0.1), max(1, 1.15 * np.nanmax(values)))
         elif field == "relative_efficiency":
             axes.set_ylim(-0.04, 1.08)

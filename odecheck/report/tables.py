@@ -1,6 +1,7 @@
 """The report's tables. One with no rows is left out of the report."""
 
 from collections.abc import Callable
+from itertools import zip_longest
 from typing import Any
 
 from odecheck.report import entries
@@ -13,6 +14,8 @@ _BASELINES = {
     "replay": "the fit's solver, run again",
 }
 
+_NOTES = ("used", "safe", "recommended")
+
 # field: heading, format
 _RUNG: dict[str, tuple[str, Callable[[Any], str]]] = {
     "mae": ("MAE", lambda value: short(value, 4)),
@@ -20,7 +23,7 @@ _RUNG: dict[str, tuple[str, Callable[[Any], str]]] = {
     "change": ("change", lambda value: short(value, 2)),
     "failed": ("failed", whole),
     "seconds": ("seconds", fixed),
-    "k_hat": ("k̂", fixed),
+    "k_hat": ("Pareto k̂", fixed),
     "ess": ("ESS", whole),
     "relative_efficiency": ("efficiency", lambda value: fixed(value, 3)),
     "shift_bound": ("shift bound", lambda value: short(value, 2)),
@@ -70,7 +73,8 @@ def summaries(record: Record, limit: int) -> Table:
         scaled = [
             to_scale(row.get(field), row.get("sd")) for field in ("mean", "sd", *bounds, "mean_uncorrected")
         ]
-        error = [short(row.get("mcse_mean"), 2), whole(row.get("ess"))]
+        mcse = row.get("mcse_mean")
+        error = [to_scale(mcse, mcse and 10 * mcse), whole(row.get("ess"))]
         rows.append([name, *scaled[:4], *error, scaled[4], fixed(row.get("shift"), 3, "+")])
     caption = (
         f"Corrected summaries, with the {entries.interval_label(record)}. “Before” is the fit's own mean, "
@@ -116,9 +120,49 @@ def breakpoints(record: Record) -> Table:
             [str(entry["ode"]), whole(entry["count"]), times + " (vary by draw)" * bool(entry["varies"])]
         )
     some = f", for the first 10 of {len(found):,} ODEs" if len(found) > 10 else ""
-    return Table(
-        f"Discontinuities at which the reference restarts{some}.", ["ODE", "count", "times"], "lrl", rows
+    skip = not any(row[0] for row in rows)  # a lone ODE has no label
+    caption = f"Discontinuities at which the reference restarts{some}."
+    return Table(caption, ["ODE", "count", "times"][skip:], "lrl"[skip:], [row[skip:] for row in rows])
+
+
+def _setting(record: Record, solver: Record) -> str:
+    fields = ("tol",) if solver.get("tol") else ("rtol", "atol", "steps", "step_size")
+    given = {field: accuracy(solver[field]) for field in fields if known(solver.get(field))}
+    if solver["name"] == "other" and model(record, "kind") != "ode" and given:
+        return f"{model(record, 'accuracy_name', 'accuracy')} = {next(iter(given.values()))}"
+    return f"{solver['name']}({', '.join(f'{field}={value}' for field, value in given.items())})"
+
+
+def advice(record: Record) -> Table:
+    tried = record.get("advice") or []
+    # A long run of failures says no more than its last, which shows where the margin begins.
+    trials = [
+        trial
+        for trial, after in zip_longest(tried, tried[1:])
+        if any(trial.get(note) for note in _NOTES)
+        or after is None
+        or after.get("safe")
+        or after["solver"]["name"] != trial["solver"]["name"]
+    ]
+    evaluations = all(known(trial.get("evaluations")) for trial in trials)
+    rows = [
+        [
+            _setting(record, trial["solver"]),
+            trial["verdict"],
+            # Larger bounds come from a few draws, and only their being large is known.
+            "over 3" if (trial.get("shift_bound") or 0) > 3 else short(trial.get("shift_bound"), 2),
+            short(trial.get("roughness"), 2),
+            whole(trial["evaluations"]) if evaluations else short(1000 * (trial.get("seconds") or 0), 2),
+            ", ".join(note for note in _NOTES if trial.get(note)),
+        ]
+        for trial in trials
+    ]
+    caption = (
+        f"{len(trials)} of the {len(tried)} settings tried, as predicted from these draws. "
+        "Roughness is the noise in the log-likelihood, and cost is "
+        f"{'evaluations of the right-hand side' if evaluations else 'milliseconds'} per draw."
     )
+    return Table(caption, ["setting", "verdict", "shift bound", "roughness", "cost", ""], "llrrrl", rows)
 
 
 def checks(record: Record) -> Table:
@@ -137,15 +181,17 @@ def provenance(record: Record) -> Table:
     )
     solves = (model(record, "methods") or {}).items()
     baseline = record.get("baseline")
-    floor = record.get("noise_floor")
+    floor = record.get("noise_floor") or 0
     facts = {
         "Fit's solver": model(record, "description"),
         "Calls": "; ".join(f"{call['text']} at {call['place']}" for call in model(record, "calls") or []),
-        "Reference": model(record, "reference"),
+        "Reference": record.get("ladder") and model(record, "reference"),
         "Solves at the last rung": ", ".join(f"{whole(number)} by {method}" for method, number in solves),
         "Baseline": f"{baseline}: {_BASELINES[baseline]}" if baseline in _BASELINES else baseline,
         "Precision of the fit": record.get("precision"),
-        "Noise floor": f"rounding adds an sd of {short(floor, 2)} to the log ratios" if floor else None,
+        "Noise floor": f"rounding adds an sd of {short(floor, 2)} to the log ratios"
+        if floor > 1e-9
+        else None,
         "Created (UTC)": source.get("created"),
         "Software": ", ".join(f"{name} {version}" for name, version in versions.items() if version),
     }
