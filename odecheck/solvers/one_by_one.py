@@ -9,7 +9,7 @@ from odecheck import limits
 from odecheck.arrays import Array
 from odecheck.solvers.batch import Batch
 from odecheck.solvers.system import System
-from odecheck.solvers.timeline import Stepper, inside
+from odecheck.solvers.timeline import Stepper, inside, moved_on
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +43,7 @@ class OneByOne(Stepper):
     def advance(self, t: Array, y: Array, stops: Array, rate: Array | None) -> Array:
         out = np.full((len(stops), *y.shape), np.nan)
         low, high = inside(t, stops[-1])
-        # No solver can step across a gap of a few units in the last place.
-        moved = stops - t > 2.0**-48 * np.abs(stops)
+        moved = moved_on(t, stops)
         simple = np.asarray(moved.all(axis=0) & (np.diff(stops, axis=0) > 0).all(axis=0))
         for i in np.flatnonzero(np.isfinite(y).all(axis=0)).tolist():
             times, start = stops[:, i], y[:, i].copy()

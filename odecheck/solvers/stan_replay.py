@@ -6,14 +6,16 @@ in w is then the solution that a sampler sees, with sensitivities under error co
 
 from collections import Counter
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from odecheck.arrays import Array
 from odecheck.solvers.batch import Batch
-from odecheck.solvers.one_by_one import Control, OneByOne, Stopped
-from odecheck.solvers.stan_runtime import StanModel, data_text, stan_model
+from odecheck.solvers.one_by_one import Control
+from odecheck.solvers.stan_runtime import data_text, stan_model
 from odecheck.solvers.system import System
+from odecheck.solvers.timeline import Stepper, alike, inside, moved_on
 from odecheck.solvers.trace.graph import Program, operands
 
 _FORMS = {
@@ -92,58 +94,59 @@ def _source(
     """
 
 
-class StanReplay(OneByOne):
+class StanReplay(Stepper):
     def __init__(
         self, batch: Batch, system: System, method: str, control: Control, sensitivities: bool
     ) -> None:
-        super().__init__(batch, system, method, control)
-        self._sensitivities = sensitivities
-        self._y0_varies = batch.y0_varies
-        self._models: dict[tuple[object, ...], StanModel] = {}
+        super().__init__(batch)
+        assert system.program is not None
+        self._program, self._method, self._control = system.program, method[5:], control
+        self._sensitivities, self._y0_varies = sensitivities, batch.y0_varies
         self.work[:] = np.nan
 
     def advance(self, t: Array, y: Array, stops: Array, rate: Array | None) -> Array:
         batch = self.batch
-        self._y0_varies |= batch.doses_vary and not np.array_equal(y, batch.y0)
-        out = super().advance(t, y, stops, rate)
-        # What one solve returns is a parameter of the next.
-        self._y0_varies |= len(batch.args) > 0 or batch.doses_vary
-        return out
-
-    def _model(self, inputs: dict[str, Array], free: frozenset[str]) -> StanModel:
-        program, control = self.system.program, self.control
-        assert program is not None
-        fixed = {name: value for name, value in inputs.items() if name not in free}
-        key = len(inputs["ts"]), free, *((name, value.tobytes()) for name, value in fixed.items())
-        if key not in self._models:
-            if len(self._models) > 64:  # times that differ by draw need a model each
-                self._models.clear()
-            data = {"T": len(inputs["ts"]), "rtol": control.rtol, "atol": float(np.min(control.atol))}
-            consts = np.nan_to_num(program.consts, posinf=0, neginf=0)
-            sizes = self.system.n_states, self.system.n_args
-            source = _source(program, self.method[5:], sizes, frozenset(inputs), free)
-            self._models[key] = stan_model(
-                source, data_text({**data, **fixed, "limit": control.max_steps, "c": consts})
-            )
-        return self._models[key]
-
-    def solve(self, draw: int, t0: float, y0: Array, times: Array, rate: Array | None) -> Array:
-        inputs = {"y0": y0, "t0": np.array(t0), "ts": times}
+        inputs = {"y0": y, "t0": t[None], "ts": stops}
         if rate is not None:
             inputs["rate"] = rate
-        if self.system.n_args:
-            inputs["a"] = self.batch.args[:, draw]
-        if self.control.reference:
-            inputs["window"] = np.array(self.window)
+        if len(batch.args):
+            inputs["a"] = batch.args
+        if self._control.reference:
+            inputs["window"] = np.array(inside(t, stops[-1]))
         free = frozenset(inputs)  # which needs the fewest models
         if self._sensitivities:
+            self._y0_varies |= batch.doses_vary and not np.array_equal(y, batch.y0)
             # Times stay data: if one is a parameter, stanli takes sensitivities to every input.
-            free &= {"a", *["y0"] * self._y0_varies, *["rate"] * self.batch.doses_vary}
-        model, size = self._model(inputs, free), len(times) * len(y0)
-        point = np.concatenate([*(inputs[name].ravel() for name in _INPUTS if name in free), np.zeros(size)])
-        if self._sensitivities:
-            gradient = model.gradient(point)[1]
-            if gradient is None:
-                raise Stopped(np.nan)
-            return np.asarray(gradient[-size:].reshape(len(times), -1))
-        return np.asarray(model.row(point)[-size:].reshape(len(y0), -1).T)
+            free &= {"a", *["y0"] * self._y0_varies, *["rate"] * batch.doses_vary}
+            # What one solve returns is a parameter of the next.
+            self._y0_varies |= len(batch.args) > 0 or batch.doses_vary
+        new = moved_on(t, stops) & (np.diff(stops, axis=0, prepend=-np.inf) > 0) & np.isfinite(y).all(axis=0)
+        out = np.empty((len(stops), *y.shape))
+        for rows in alike(np.vstack([new, *(inputs[name] for name in inputs.keys() - free)])):
+            own = {name: values[:, rows] for name, values in inputs.items()}
+            wanted = new[:, rows][:, 0]
+            states = own["y0"][None]
+            if wanted.any():
+                states = np.concatenate([states, self._solve(own | {"ts": own["ts"][wanted]}, free)])
+            out[..., rows] = states[wanted.cumsum()]
+        return out
+
+    def _solve(self, inputs: dict[str, Array], free: frozenset[str]) -> Array:
+        """(time, state, draw), for draws that agree in the inputs that are not `free`."""
+        program, control = self._program, self._control
+        n_times, (n_states, n) = len(inputs["ts"]), inputs["y0"].shape
+        data: dict[str, Any] = {
+            name: values[0, 0] if name == "t0" else values[:, 0]
+            for name, values in inputs.items()
+            if name not in free
+        }
+        data |= {"T": n_times, "rtol": control.rtol, "atol": np.min(control.atol), "limit": control.max_steps}
+        data["c"] = np.nan_to_num(program.consts, posinf=0, neginf=0)
+        source = _source(program, self._method, (n_states, len(self.batch.args)), frozenset(inputs), free)
+        model, size = stan_model(source, data_text(data)), n_times * n_states
+        points = np.vstack([*(inputs[name] for name in _INPUTS if name in free), np.zeros((size, n))]).T
+        if not self._sensitivities:
+            return model.rows(points)[:, -size:].reshape(n, n_states, n_times).T
+        gradients = (model.gradient(point)[1] for point in np.ascontiguousarray(points))
+        found = [np.full(size, np.nan) if gradient is None else gradient[-size:] for gradient in gradients]
+        return np.transpose(found).reshape(n_times, n_states, n)

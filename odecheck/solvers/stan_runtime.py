@@ -98,13 +98,25 @@ class StanModel:
 
     def row(self, point: Array) -> Array:
         """What Stan would save for `columns`, solving without sensitivities; NaN if it rejects."""
-        row = np.full(len(self.columns), np.nan)
+        return self.rows(point[None])[0]
+
+    def rows(self, points: Array) -> Array:
+        """`row` for each of (draw, parameter), with little Python between the calls."""
+        points, rows = (
+            np.array(points, dtype=float, order="C"),
+            np.full((len(points), len(self.columns)), np.nan),
+        )
+        point, row = (ctypes.c_double * array.shape[1] for array in (points, rows))
+
+        def write(stanli: Any) -> None:
+            function, handle = stanli._lib.stanli_wa_row, self._model(stanli)._m
+            for i in range(len(points)):
+                if function(handle, point.from_buffer(points[i]), row.from_buffer(rows[i])):
+                    rows[i] = np.nan
+
         if self._writes:
-            point = np.ascontiguousarray(point, dtype=float)
-            pointers = [array.ctypes.data_as(ctypes.POINTER(ctypes.c_double)) for array in (point, row)]
-            if _with_stanli(lambda stanli: stanli._lib.stanli_wa_row(self._model(stanli)._m, *pointers)):
-                row[:] = np.nan
-        return row
+            _with_stanli(write)
+        return rows
 
 
 stan_model = lru_cache(maxsize=512)(StanModel)

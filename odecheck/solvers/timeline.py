@@ -35,6 +35,21 @@ def inside(start: Array, end: Array) -> tuple[Array, Array]:
     return start + hair, end - hair
 
 
+def moved_on(start: Array, stops: Array) -> Array:
+    """Which stops need a solver. None can step across a gap of a few units in the last place."""
+    return stops - start > 2.0**-48 * np.abs(stops)
+
+
+def alike(labels: Array) -> list[Array | slice]:
+    """Groups of draws whose columns of `labels` are equal."""
+    if (labels == labels[:, :1]).all():
+        return [slice(None)]
+    found: dict[bytes, list[int]] = {}
+    for draw, label in enumerate(labels.T):
+        found.setdefault(label.tobytes(), []).append(draw)
+    return [np.array(rows) for rows in found.values()]
+
+
 class _Stops(NamedTuple):
     time: Array  # (stop, draw)
     what: list[tuple[int, int]]  # (kind, number of the output or event)
@@ -86,14 +101,7 @@ def _plans(stops: _Stops) -> Iterator[_Plan]:
         for chosen in (numbers[order[is_output]], order[~is_output], is_output.cumsum(axis=1)[~is_output])
     )
     time = np.take_along_axis(time, others, axis=0)
-    labels = np.where(kinds[others] == BREAK, -1, others)
-    groups: list[Any] = [slice(None)]
-    if (labels != labels[:, :1]).any():
-        found: dict[bytes, list[int]] = {}
-        for draw, label in enumerate(labels.T):
-            found.setdefault(label.tobytes(), []).append(draw)
-        groups = [np.array(rows) for rows in found.values()]
-    for rows in groups:
+    for rows in alike(np.where(kinds[others] == BREAK, -1, others)):
         what = [stops.what[i] for i in others[:, rows][:, 0]]
         yield _Plan(rows, outputs[:, rows], what, time[:, rows], before[:, rows])
 
