@@ -128,8 +128,8 @@ def assemble(tables: Sequence[Table], label: str) -> Fit:
     # The first `file` in a Stan header is the data.
     if len(data := {chain.table.settings.get("file") for chain in chains} - {None, ""}) > 1:
         notes.append(
-            f"The chains were run on different data files ({listing(sorted(map(str, data)))}). Check that they are one "
-            "run."
+            f"The chains were run on different data files ({listing(sorted(map(str, data)))}). Check that "
+            "they are one run."
         )
     datasets = _datasets(variables, names, chains)
     fit = Fit(label, datasets, [table.path for table in tables], warnings + notes, incomplete=incomplete)
