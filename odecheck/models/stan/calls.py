@@ -1,15 +1,11 @@
-"""Find a program's numerical calls, and write them again at another accuracy."""
+"""Find a program's numerical calls."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
-from odecheck import limits
 from odecheck.errors import InputError
-from odecheck.models.stan.structure import blocks, functions
-from odecheck.models.stan.tokens import Token, Tokens, closing, inline, split, text_at, written
-
-EXPLICIT_STEPS = 2000  # between outputs; a draw that needs more is stiff
+from odecheck.models.stan.structure import functions
+from odecheck.models.stan.tokens import Token, Tokens, closing, inline, split, text_at
 
 
 class Form(NamedTuple):
@@ -55,22 +51,15 @@ class Call(NamedTuple):
     controls: list[str]
     after: list[str]
 
+    @property
+    def is_ode(self) -> bool:
+        return self.form.kind in ("ode", "old_ode", "adjoint")
 
-@dataclass(frozen=True)
-class Setting:
-    """An accuracy for all of a program's calls.
-
-    A call keeps its own ratio of absolute to relative tolerance unless `scale` is smaller. With no
-    `tolerance` it keeps its own tolerances.
-    """
-
-    tolerance: float | None = None
-    scale: float = 1e300
-    explicit: bool = False  # solve ODEs by ckrk, which is the fastest and steps to every output
-    grid: int = 0  # with `explicit`, about this many extra outputs, so that no step is long
+    def text(self, controls: list[str]) -> str:
+        return f"{self.form.controlled}({', '.join([*self.before, *controls, *self.after])})"
 
 
-def _parse(name: Token, args: list[str]) -> Call:
+def parse(name: Token, args: list[str]) -> Call:
     form = FORMS[name.text]
     size = 7 if form.kind == "adjoint" else len(form.defaults)
     given = name.text == form.controlled and len(args) > form.position
@@ -80,7 +69,8 @@ def _parse(name: Token, args: list[str]) -> Call:
     return Call(name, form, before, *((rest[:size], rest[size:]) if given else (list(form.defaults), rest)))
 
 
-def _starts(tokens: Tokens, own: set[str]) -> Iterator[int]:
+def starts(tokens: Tokens, own: set[str]) -> Iterator[int]:
+    """Where calls begin. A program may have a function of its `own` under a name that Stan took later."""
     for i, token in enumerate(tokens):
         if token.text in FORMS and token.text not in own and text_at(tokens, i + 1) == "(":
             yield i
@@ -88,121 +78,6 @@ def _starts(tokens: Tokens, own: set[str]) -> Iterator[int]:
 
 def find_calls(tokens: Tokens) -> list[Call]:
     return [
-        _parse(tokens[i], [inline(arg) for arg in split(tokens[i + 2 : closing(tokens, i + 1)])])
-        for i in _starts(tokens, set(functions(tokens)))
+        parse(tokens[i], [inline(arg) for arg in split(tokens[i + 2 : closing(tokens, i + 1)])])
+        for i in starts(tokens, set(functions(tokens)))
     ]
-
-
-def time_dependence(tokens: Tokens, calls: list[Call]) -> tuple[bool, bool]:
-    """Whether any ODE's right-hand side uses time, and whether one that does may also switch."""
-    defined = functions(tokens)
-    switching = {
-        "if",
-        "?",
-        "<",
-        ">",
-        "step",
-        "int_step",
-        "floor",
-        "ceil",
-        "round",
-        "fmod",
-        "fmin",
-        "fmax",
-        *defined,
-    }
-    uses = switches = False
-    for call in calls:
-        for args, code in (
-            defined.get(call.before[0], []) if call.form.kind in ("ode", "old_ode", "adjoint") else []
-        ):
-            words = {token.text for token in code}
-            if text_at(args[0], len(args[0]) - 1) in words:
-                uses, switches = True, switches or bool(words & switching)
-    return uses, switches
-
-
-def _controls(call: Call, setting: Setting) -> list[str]:
-    kind, own = call.form.kind, [f"({control})" for control in call.controls]
-    controls = list(own)
-    if setting.tolerance is not None:
-        controls[0] = tolerance = repr(float(setting.tolerance))
-        if kind == "root":  # the first is a step size, or a tolerance that the second only checks
-            controls[:2] = f"fmin({own[0]}, {tolerance})", repr(setting.tolerance * min(setting.scale, 1.0))
-        elif len(own) > 1:
-            controls[1] = f"{tolerance} * fmin(1.0 * {own[1]} / {own[0]}, {float(setting.scale)!r})"
-    if len(own) > 1:
-        least = {"integral": 15, "root": 10_000}.get(kind, limits.STEPS)
-        is_real = kind == "old_ode" or call.name.text.startswith("algebra")
-        controls[-1] = f"{'fmax' if is_real else 'max'}({own[-1]}, {least})"
-    return controls
-
-
-def _write(call: Call, setting: Setting, helpers: dict[str, str]) -> str:
-    form, controls = call.form, _controls(call, setting)
-    if not (setting.explicit and form.kind in ("ode", "old_ode", "adjoint")):
-        return f"{form.controlled}({', '.join([*call.before, *controls, *call.after])})"
-    function, y0, t0, ts, *extra = call.before
-    extra += call.after[4:] if form.kind == "adjoint" else call.after
-    atol = f"min({controls[1]})" if form.kind == "adjoint" else controls[1]
-    if form.kind == "old_ode":
-        helpers[function], helpers["arrays "] = _ADAPTER.format(function), _ARRAYS
-        function, y0 = f"odecheck_{function}", f"to_vector({y0})"
-    times = f"odecheck_grid({t0}, {ts}, {setting.grid})" if setting.grid else ts
-    text = f"ode_ckrk_tol({', '.join([function, y0, t0, times, controls[0], atol, str(EXPLICIT_STEPS), *extra])})"
-    if setting.grid:
-        helpers["grid "] = _GRID
-        text = f"odecheck_outputs({text}, size({ts}))"
-    return f"odecheck_arrays({text})" if form.kind == "old_ode" else text
-
-
-def rewrite(tokens: Tokens, setting: Setting) -> Tokens:
-    """The program with each call's own arguments changed, and nothing else."""
-    own = set(functions(tokens))
-    helpers: dict[str, str] = {}
-
-    def walk(part: Tokens) -> Tokens:
-        result: Tokens = []
-        done = 0
-        for i in _starts(part, own):
-            if i >= done:
-                end = closing(part, i + 1)
-                call = _parse(part[i], [inline(walk(arg)) for arg in split(part[i + 2 : end])])
-                result += part[done:i] + written(_write(call, setting, helpers), part[i])
-                done = end + 1
-        return result + part[done:]
-
-    result = walk(tokens)
-    if helpers and (block := blocks(result).get("functions")):
-        result[block.end : block.end] = written("\n".join(helpers.values()), result[block.end])
-    return result
-
-
-_ADAPTER = """
-vector odecheck_{0}(real t, vector y, array[] real theta, data array[] real x_r, data array[] int x_i) {{
-  return to_vector({0}(t, to_array_1d(y), theta, x_r, x_i));
-}}"""
-_ARRAYS = """
-array[,] real odecheck_arrays(array[] vector y) {
-  array[size(y), rows(y[1])] real result;
-  for (i in 1:size(y)) result[i] = to_array_1d(y[i]);
-  return result;
-}"""
-_GRID = """
-array[] real odecheck_grid(real t0, array[] real ts, int total) {
-  int k = 1 + total %/% size(ts);
-  array[size(ts) * k] real grid;
-  real previous = t0;
-  for (i in 1:size(ts)) {
-    for (j in 1:(k - 1)) grid[(i - 1) * k + j] = previous + (ts[i] - previous) * j / k;
-    grid[i * k] = ts[i];
-    previous = ts[i];
-  }
-  return grid;
-}
-array[] vector odecheck_outputs(array[] vector y, int n) {
-  int k = size(y) %/% n;
-  array[n] vector[rows(y[1])] result;
-  for (i in 1:n) result[i] = y[i * k];
-  return result;
-}"""

@@ -1,6 +1,6 @@
 """Unconstrain saved draws, which rounding has pushed just off their constraints."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -8,7 +8,10 @@ from odecheck.arrays import Array
 from odecheck.solvers.stan_runtime import StanError, StanModel
 
 ROUNDING = 1e-3  # a value further off than this was not rounded there
-_EDGE = 15.0  # unconstrained: within rounding of a bound
+_INSIDE = 1e-9  # how far within a bound, relative to it, a value at the bound is put
+_EDGE = 20.0  # the same, unconstrained, for a bound of zero
+
+Bounds = dict[str, tuple[Array, Array]]
 
 
 def _sum_to_one(x: Array, axis: int = -1) -> Array:
@@ -58,24 +61,42 @@ def _repaired(kind: str, x: Array) -> Array:
     return fixed if np.abs(fixed - x).max() <= ROUNDING * np.abs(x).max() else x
 
 
-def unconstrain(model: StanModel, values: dict[str, Array], kinds: dict[str, str]) -> Array:
+def _inside(x: Array, bounds: tuple[Array, Array] | None) -> Array:
+    """Values that are at a bound, or were rounded past it, moved to just within."""
+    if bounds is None:
+        return x
+    low, high = bounds
+    clipped = np.clip(x, low + _INSIDE * np.abs(low), high - _INSIDE * np.abs(high))
+    return np.where(np.abs(clipped - x) <= ROUNDING * np.abs(x), clipped, x)
+
+
+def _attempts(values: dict[str, Array], bounds: Callable[[], Bounds]) -> Iterator[dict[str, Array]]:
+    yield values
+    known = bounds()
+    yield {name: _inside(x, known.get(name)) for name, x in values.items()}
+    # A bound that is another parameter, or a matrix that is barely positive definite, takes a search.
+    rng = np.random.default_rng(0)
+    for size in np.repeat([1e-8, 1e-7, 1e-6, 1e-5], 15):
+        yield {
+            name: _inside(x * (1 + size * rng.uniform(-1, 1, x.shape)), known.get(name))
+            for name, x in values.items()
+        }
+
+
+def unconstrain(
+    model: StanModel, values: dict[str, Array], kinds: dict[str, str], bounds: Callable[[], Bounds]
+) -> Array:
     """The point of one draw. Raises `StanError` if it is outside the program's bounds."""
     refusal = None
-    for attempt in range(60):
-        # A bound such as pi, or one that is another parameter, can be overstepped by rounding.
-        rng = np.random.default_rng(attempt) if attempt else None
-        size = 10.0 ** (attempt // 15 - 8)
-        moved = (
-            {n: x * (1 + size * rng.uniform(-1, 1, x.shape)) for n, x in values.items()} if rng else values
-        )
-        flat = {
-            name: _repaired(kinds[name], x).ravel(order="F") if x.ndim else x for name, x in moved.items()
-        }
+    for attempt, moved in enumerate(_attempts(values, bounds)):
+        flat = {n: _repaired(kinds[n], x).ravel(order="F") if x.ndim else x for n, x in moved.items()}
         try:
             point = model.unconstrain(flat)
         except StanError as error:
             refusal = refusal or error
             continue
-        if not np.isnan(point).any():
+        if np.isfinite(point).all():
+            return point
+        if attempt and not np.isnan(point).any():
             return np.where(np.isinf(point), np.copysign(_EDGE, point), point)
     raise refusal or StanError("a parameter is outside its bounds")

@@ -1,20 +1,29 @@
 """A Stan program with its data: built on demand, with Stan's errors put in the user's terms."""
 
+import os
 import re
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from typing import Any, Literal
 
 import numpy as np
 
 from odecheck.arrays import Array
 from odecheck.errors import InputError, listing
 from odecheck.models.stan import structure
-from odecheck.models.stan.calls import Setting, rewrite
-from odecheck.models.stan.tokens import Tokens, render, written
+from odecheck.models.stan.generated import as_generated
+from odecheck.models.stan.rewrite import Setting, rewrite
+from odecheck.models.stan.tokens import Tokens, render, text_at, written
 from odecheck.models.stan.upgrade import upgrade
 from odecheck.solvers.stan_runtime import StanError, StanModel, data_text, stan_model
 
 _USE_PYTHON = "Write the ODE and the likelihood as a model.py instead; `odecheck init FIT` starts one."
+_TORSTEN = re.compile(r"pmx_\w+|PKModel\w+|linOdeModel|(general|mix)Ode\w*Model\w*")
+_ABOUT_DATA = re.compile(r"\bdata\b|dims|dimension|size|must be|Variable:|range|bounds|reject", re.I)
+
+# Without its generated quantities; with them; or with the density as the only one.
+Form = Literal["density", "whole", "generated"]
+Change = tuple[str, float] | None  # of one data value
 
 
 def layout(columns: Sequence[str]) -> dict[str, Array]:
@@ -22,23 +31,43 @@ def layout(columns: Sequence[str]) -> dict[str, Array]:
     found: dict[str, list[int]] = {}
     for position, column in enumerate(columns):
         found.setdefault(column.partition("[")[0], []).append(position)
-    shapes = {name: re.findall(r"\d+", columns[own[-1]].partition("[")[2]) for name, own in found.items()}
-    return {name: np.reshape(own, [int(n) for n in shapes[name]], order="F") for name, own in found.items()}
+    places = {}
+    for name, own in found.items():
+        shape = [int(n) for n in re.findall(r"\d+", columns[own[-1]].partition("[")[2])]
+        # The entries of a complex or tuple array have several columns each.
+        places[name] = np.reshape(own, shape if np.prod(shape) == len(own) else -1, order="F")
+    return places
+
+
+@contextmanager
+def _loops_kept() -> Iterator[None]:
+    """stanli unrolls loops unless told otherwise, which takes seconds and gigabytes for many steps."""
+    name = "STANLI_STRUCTURED_LOOPS"
+    ours = name not in os.environ
+    os.environ.setdefault(name, "1")
+    try:
+        yield
+    finally:
+        if ours:
+            os.environ.pop(name, None)
 
 
 class Program:
     def __init__(self, tokens: Tokens, label: str, data: Mapping[str, Any]) -> None:
+        if not tokens:
+            raise InputError(f"{label} is empty. Give the program that was sampled.")
         self.label = label
-        self.whole, self.originals = upgrade(tokens)
+        whole, self.originals = upgrade(tokens)
         # Generated quantities are no part of the density, and are often most of the cost.
-        self.tokens = structure.without(self.whole, "generated quantities")
+        self.tokens = structure.without(whole, "generated quantities")
+        self._forms = {"density": self.tokens, "whole": whole, "generated": as_generated(self.tokens)}
         self.declared = structure.declarations(self.tokens, "data")
-        self._sources: dict[Any, tuple[str, str, list[str]]] = {}
+        self._sources: dict[tuple[Setting | None, Form], tuple[str, list[str]]] = {}
+        self._texts: dict[Change, str] = {}
         given = {name: self.originals.get(name, name) for name in self.declared}
         self._missing = [original for original in given.values() if original not in data]
-        self.data = {
-            name: self._typed(name, data[original]) for name, original in given.items() if original in data
-        }
+        # Stan lets an empty array be left out.
+        self.data = {name: self._typed(name, data.get(old, [])) for name, old in given.items()}
 
     def _typed(self, name: str, value: Any) -> Any:
         """R and spreadsheets write 2.0 for 2."""
@@ -58,51 +87,67 @@ class Program:
             )
         return array.astype(np.int64)
 
+    def _text(self, change: Change) -> str:
+        if change not in self._texts:
+            self._texts[change] = data_text(self.data | dict([change] if change else []))
+        return self._texts[change]
+
     def model(
-        self, setting: Setting | None = None, changed: tuple[str, float] | None = None, whole: bool = False
+        self, setting: Setting | None = None, change: Change = None, form: Form = "density"
     ) -> StanModel:
-        """The program untouched or at `setting`, with one data value `changed`. Raises `StanError`."""
-        key = setting, changed, whole
-        if key not in self._sources:
-            tokens = self.whole if whole else self.tokens
-            source, places = render(tokens if setting is None else rewrite(tokens, setting))
-            self._sources[key] = source, data_text(self.data | dict([changed] if changed else [])), places
-        source, data, places = self._sources[key]
+        """The program untouched or at `setting`. Raises `StanError`."""
+        if (setting, form) not in self._sources:
+            if (tokens := self._forms[form]) is None:
+                raise StanError(f"The density of {self.label} cannot be a generated quantity.")
+            self._sources[setting, form] = render(tokens if setting is None else rewrite(tokens, setting))
+        source, places = self._sources[setting, form]
         try:
-            return stan_model(source, data)
+            with _loops_kept() if change else nullcontext():
+                return stan_model(source, self._text(change))
         except StanError as error:
             raise StanError(self._explain(str(error), places)) from None
 
-    def _explain(self, message: str, places: list[str]) -> str:
-        line = re.search(r"(Semantic|Syntax) error in '[^']*', line (\d+)", message)
-        if line is None:
-            if self._missing:
-                return f"{self.label} needs data {listing(self._missing)}, which was not given. Give it with --data."
-            text = " ".join(message.split())[:400].rstrip(".")
-            if re.search(r"unsupported|not supported|not implemented", text, re.I):
-                return f"stanli cannot run {self.label}: {text}. {_USE_PYTHON}"
-            return f"Stan cannot set up {self.label} with this data: {text}. Give the data that the fit used."
-        where = places[min(int(line[2]), len(places)) - 1] if places else self.label
-        text = " ".join(re.split(r"-{20,}", message)[-1].split())[:400].rstrip(".")
-        if re.search(r"pmx_|PKModel|[lL]inOdeModel|(general|mix)Ode", text):
-            return f"{where}: this is a Torsten program, which stanli cannot run ({text}). {_USE_PYTHON}"
-        if "without specifying a definition" in text:
-            return f"{where}: {text}. Functions in external C++ cannot be run here. {_USE_PYTHON}"
-        return f"{where}: {text}. Correct the program. If it needs a special build of Stan, write a model.py."
+    def with_ending(self, ending: Tokens, change: Change = None) -> StanModel:
+        """The functions and data, followed by other blocks. Raises `StanError`."""
+        tokens = structure.only(self.tokens, "functions", "data", "transformed data")
+        return stan_model(render(tokens + ending)[0], self._text(change))
 
     def value(self, expression: str) -> float | None:
         """What an expression of the data comes to; None if it depends on where it stands."""
         try:
-            return float(expression)
+            value = float(expression)
         except ValueError:
-            pass
-        tokens = structure.only(self.tokens, "functions", "data", "transformed data")
-        ending = (
-            f"parameters {{ real odecheck_x; }} generated quantities {{ real odecheck_v = {expression}; }}"
-        )
-        try:
-            model = stan_model(render(tokens + written(ending, self.tokens[-1]))[0], data_text(self.data))
-        except StanError:
-            return None
-        value = float(model.row(np.zeros(1))[-1])
-        return value if np.isfinite(value) else None
+            ending = "parameters { real odecheck_x; } generated quantities { real odecheck_v = "
+            ending += expression + "; }"
+            try:
+                value = float(self.with_ending(written(ending, self.tokens[-1])).row(np.zeros(1))[-1])
+            except StanError:
+                return None
+        return value if 0 < value < np.inf else None
+
+    def _explain(self, message: str, places: list[str]) -> str:
+        line = re.search(r"(Semantic|Syntax) error in '[^']*', line (\d+)", message)
+        text = " ".join(re.split(r"-{20,}", message)[-1].split())[:400].rstrip(".")
+        if line is None:
+            if self._missing:
+                return (
+                    f"{self.label} needs data {listing(self._missing)}, which was not given. "
+                    "Give it with --data."
+                )
+            if _ABOUT_DATA.search(text) and not re.search(r"unsupported|not supported|^mir:", text, re.I):
+                return f"Stan cannot set up {self.label} with this data: {text}. Give the fit's own data."
+            return f"stanli cannot run {self.label}: {text}. {_USE_PYTHON}"
+        defined = structure.functions(self.tokens)
+        for i, token in enumerate(self.tokens):
+            if (
+                _TORSTEN.fullmatch(token.text)
+                and text_at(self.tokens, i + 1) == "("
+                and token.text not in defined
+            ):
+                return (
+                    f"{token.place}: `{token.text}` is from Torsten, which stanli cannot run. {_USE_PYTHON}"
+                )
+        where = places[min(int(line[2]), len(places)) - 1] if places else self.label
+        if "without specifying a definition" in text:
+            return f"{where}: {text}. Functions in external C++ cannot be run here. {_USE_PYTHON}"
+        return f"{where}: {text}. Correct the program. If it needs a special build of Stan, write a model.py."

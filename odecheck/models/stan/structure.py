@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from odecheck.models.stan.tokens import Tokens, closing, outside_brackets, split, text_at
+from odecheck.models.stan.tokens import Tokens, closing, outside_brackets, split, text_at, written
 
 SCALAR_TYPES = {"int", "real", "complex"}
 SIZED_TYPES = {"vector", "row_vector", "matrix", "simplex", "unit_vector", "ordered", "positive_ordered"}
@@ -61,16 +61,28 @@ def after_type(tokens: Tokens, index: int) -> int:
     return closing(tokens, index) + 1 if sized and text_at(tokens, index) == "[" else index
 
 
+def declared_by(statement: Tokens) -> dict[str, str]:
+    """The base type of each variable in one declaration."""
+    start = closing(statement, 1) + 1 if text_at(statement, 0) == "array" else 0
+    kind = text_at(statement, start)
+    if not kind:
+        return {}
+    first = closing(statement, start + 1) + 1 if kind == "tuple" else after_type(statement, start)
+    return {names[0].text: kind for names in split(statement[first:]) if names}
+
+
 def declarations(tokens: Tokens, block: str) -> dict[str, str]:
-    """The base type of each variable in a block that holds nothing but declarations."""
-    found = {}
-    for statement in split(body(tokens, block), ";"):
-        start = closing(statement, 1) + 1 if text_at(statement, 0) == "array" else 0
-        kind = text_at(statement, start)
-        if kind:
-            first = closing(statement, start + 1) + 1 if kind == "tuple" else after_type(statement, start)
-            found |= {names[0].text: kind for names in split(statement[first:]) if names}
-    return found
+    """The same for a block that holds nothing but declarations."""
+    statements = split(body(tokens, block), ";")
+    return {name: kind for statement in statements for name, kind in declared_by(statement).items()}
+
+
+def with_functions(tokens: Tokens, source: str) -> Tokens:
+    """The program with more functions defined after its own."""
+    block = blocks(tokens).get("functions")
+    if block is None:
+        return written(f"functions {{ {source} }}", tokens[0]) + tokens
+    return tokens[: block.end] + written(source, tokens[block.end]) + tokens[block.end :]
 
 
 def functions(tokens: Tokens) -> dict[str, list[tuple[list[Tokens], Tokens]]]:

@@ -12,13 +12,15 @@ _RENAMED = {
 }
 _DISCRETE = """bernoulli bernoulli_logit binomial binomial_logit beta_binomial hypergeometric categorical
     categorical_logit ordered_logistic ordered_probit neg_binomial neg_binomial_2 neg_binomial_2_log poisson
-    poisson_log multinomial"""
-_CONTINUOUS = """normal std_normal exp_mod_normal skew_normal student_t cauchy double_exponential logistic gumbel
-    lognormal chi_square inv_chi_square scaled_inv_chi_square exponential gamma inv_gamma weibull frechet
-    rayleigh wiener pareto pareto_type_2 beta von_mises uniform multi_normal multi_normal_prec
+    poisson_log multinomial multinomial_logit bernoulli_logit_glm binomial_logit_glm categorical_logit_glm
+    neg_binomial_2_log_glm ordered_logistic_glm poisson_log_glm discrete_range beta_neg_binomial
+    dirichlet_multinomial"""
+_CONTINUOUS = """normal std_normal exp_mod_normal skew_normal student_t cauchy double_exponential logistic
+    gumbel lognormal chi_square inv_chi_square scaled_inv_chi_square exponential gamma inv_gamma weibull
+    frechet rayleigh wiener pareto pareto_type_2 beta von_mises uniform multi_normal multi_normal_prec
     multi_normal_cholesky multi_gp multi_gp_cholesky multi_student_t gaussian_dlm_obs dirichlet lkj_corr
-    lkj_corr_cholesky wishart inv_wishart"""
-_SUFFIXES = dict.fromkeys(_DISCRETE.split(), "_lpmf") | dict.fromkeys(_CONTINUOUS.split(), "_lpdf")
+    lkj_corr_cholesky wishart inv_wishart lkj_cov beta_proportion normal_id_glm"""
+SUFFIXES = dict.fromkeys(_DISCRETE.split(), "_lpmf") | dict.fromkeys(_CONTINUOUS.split(), "_lpdf")
 # Free to use as names once, keywords now.
 _RESERVED = {"offset", "multiplier", "lower", "upper", "array", "tuple", "jacobian", "complex", "profile"}
 
@@ -32,12 +34,12 @@ def upgrade(tokens: Tokens) -> tuple[Tokens, dict[str, str]]:
 def _rename_reserved(tokens: Tokens) -> tuple[Tokens, dict[str, str]]:
     ends = [after_type(tokens, i) for i, token in enumerate(tokens) if token.text in TYPES]
     declared = {text_at(tokens, closing(tokens, i) + 1 if text_at(tokens, i) == "[" else i) for i in ends}
+    declared |= {text_at(tokens, i + 2) for i, token in enumerate(tokens) if token.text == "for"}
     renamed = {name: f"{name}_renamed" for name in declared & _RESERVED}
     result = []
     for i, token in enumerate(tokens):
-        is_bound = text_at(tokens, i - 1) in ("<", ",") and text_at(tokens, i + 1) == "=" != text_at(
-            tokens, i + 2
-        )
+        assigned = text_at(tokens, i + 1) == "=" and text_at(tokens, i + 2) != "="
+        is_bound = assigned and text_at(tokens, i - 1) in ("<", ",")
         result.append(
             token._replace(text=renamed[token.text]) if token.text in renamed and not is_bound else token
         )
@@ -92,7 +94,7 @@ def _function_names(tokens: Tokens) -> dict[str, str]:
     """New names for functions that were renamed, the program's own densities among them."""
     defined = functions(tokens)
     names = dict(_RENAMED)
-    for base, suffix in _SUFFIXES.items():
+    for base, suffix in SUFFIXES.items():
         names |= {
             f"{base}_log": base + suffix,
             f"{base}_cdf_log": f"{base}_lcdf",
