@@ -1,0 +1,169 @@
+"""Whole audits, against the CPU time of the sampling that they check."""
+
+import json
+import os
+import runpy
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import speed_population
+import stanli
+import xarray as xr
+
+import odecheck
+
+FIXTURES = Path(__file__).resolve().parent.parent / "fixtures"
+TMDD_PY, TMDD_STAN = FIXTURES / "tmdd/model.py", FIXTURES / "tmdd/model.stan"
+POPULATION_PY = Path(speed_population.__file__)
+CHAINS = 4
+
+# A child's peak memory starts at that of its parent, so a small process does the measuring.
+MEASURE = """
+import os, subprocess, sys, time
+start = time.perf_counter()
+_, status, use = os.wait4(subprocess.Popen(sys.argv[1:], stdout=subprocess.DEVNULL).pid, 0)
+megabytes = use.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+print(use.ru_utime + use.ru_stime, time.perf_counter() - start, megabytes, os.waitstatus_to_exitcode(status))
+"""
+
+
+class Run(NamedTuple):
+    cpu: float
+    wall: float
+    megabytes: float
+    verdict: str
+
+
+class Sampled(NamedTuple):
+    path: Path
+    cpu: float
+
+
+def _write_drawn(fit, draws, path):
+    """These draws over and over, up to `draws`. A repeat costs the audit as much, unless it comes next."""
+    chains, length = (fit.posterior.sizes[name] for name in ("chain", "draw"))
+    chain, draw = np.divmod(np.arange(draws).reshape(CHAINS, -1) % (chains * length), length)
+    picks = {"chain": xr.Variable(("c", "d"), chain), "draw": xr.Variable(("c", "d"), draw)}
+    groups = {}
+    for name, node in fit.children.items():
+        group = node.to_dataset()
+        if "draw" in group.dims:
+            group = (
+                group.drop_vars(["chain", "draw"], errors="ignore").isel(picks).rename(c="chain", d="draw")
+            )
+        groups[name] = group
+    xr.DataTree.from_dict(groups).to_netcdf(path, engine="h5netcdf")
+
+
+def _sample_tmdd(path):
+    sample = runpy.run_path(str(FIXTURES / "make.py"))["sample_tmdd"]
+    start = time.process_time()
+    fit = sample(0.02, chains=CHAINS, warmup=2000, draws=2000)
+    cpu = time.process_time() - start
+    fit.to_netcdf(path, engine="h5netcdf")
+    return cpu
+
+
+def _sample_population(path):
+    """One short chain, scaled up to 4 chains of 1,000 + 1,000 iterations.
+
+    It starts at the truth with about the right metric, and every iteration is counted as one after
+    warm-up. Real warm-up costs more.
+    """
+    data, truth = speed_population.simulate()
+    program = stanli.Model(stan_code=speed_population.STAN, data=data)
+    start = program.unconstrain(truth)
+    sd = np.r_[0.03, 0.08, 0.04, 0.025, 0.1, 0.1, np.full(2 * data["J"], 0.35), 0.03]
+    options = {"inits": start, "inv_metric": sd**2, "step_size": 0.1, "parallel_chains": 1, "refresh": 0}
+    run = program.sample(chains=1, warmup=15, samples=40, **options)
+
+    def group(arrays, *leading):
+        dims = {
+            n: [*leading, *(f"{n}_{i}" for i in range(np.ndim(a) - len(leading)))] for n, a in arrays.items()
+        }
+        return xr.Dataset({n: (dims[n], a) for n, a in arrays.items()})
+
+    groups = {
+        "posterior": group({name: run.draws(name) for name in run.variables}, "chain", "draw"),
+        "sample_stats": group({"lp": run["lp__"][None]}, "chain", "draw"),
+        "constant_data": group(data),
+    }
+    _write_drawn(xr.DataTree.from_dict(groups), 4000, path)
+    gradient, leapfrogs = best_cpu(lambda: program.log_prob_grad(start), 50), run["n_leapfrog__"].mean()
+    print(f"Sampling 100 subjects: {leapfrogs:.0f} gradients an iteration, {gradient * 1e3:.1f} ms each.\n")
+    return gradient * leapfrogs * CHAINS * 2000
+
+
+def sampled(name, work):
+    """The fit and what it cost. Both are kept in `work`, so that a section can be run again alone."""
+    path, cost = work / f"{name}.nc", work / f"{name}.json"
+    if not cost.exists():
+        cost.write_text(json.dumps({"tmdd": _sample_tmdd, "population": _sample_population}[name](path)))
+    return Sampled(path, json.loads(cost.read_text()))
+
+
+def best_cpu(function, repeats):
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        function()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def command(fit, model, work, jobs=1, repeats=2):
+    """The best of `repeats` runs of `odecheck audit`, with bytecode cached as in any installation."""
+    record = work / "audit.json"
+    environment = {**os.environ, "PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(work / "bytecode")}
+    line = [sys.executable, "-m", "odecheck", "audit", fit, model, "--jobs", str(jobs), "--json", record]
+    runs = []
+    for _ in range(repeats):
+        measured = subprocess.check_output([sys.executable, "-S", "-c", MEASURE, *line], env=environment)
+        runs.append([float(value) for value in measured.split()])
+        if runs[-1][3] not in (0, 1, 3):
+            raise SystemExit(f"The audit of {fit} failed.")
+    return Run(*np.min(runs, axis=0)[:3], json.loads(record.read_text())["verdict"])
+
+
+def shares(work):
+    tmdd, population = sampled("tmdd", work), sampled("population", work)
+    yield "audit", "CPU, s", "sampling, s", "share", "target", "peak MB", "verdict"
+    tree, verdicts = xr.load_datatree(tmdd.path, engine="h5netcdf"), []
+
+    def call():
+        verdicts.append(odecheck.audit(tree, TMDD_PY, jobs=1, quiet=True).verdict)
+
+    first, again = best_cpu(call, 1), best_cpu(call, 3)
+    for name, cpu in (("first call", first), ("later calls", again)):
+        label = f"TMDD, `odecheck.audit`, {name}"
+        yield label, f"{cpu:.2f}", f"{tmdd.cpu:.0f}", f"{cpu / tmdd.cpu:.1%}", "2%", "", verdicts[0]
+    for label, fit, model, target in (
+        ("TMDD, command, model.py", tmdd, TMDD_PY, "5%, 500 MB"),
+        ("TMDD, command, model.stan", tmdd, TMDD_STAN, "20%"),
+        ("100 subjects, command", population, POPULATION_PY, "2%"),
+    ):
+        run = command(fit.path, model, work, repeats=3 if model == TMDD_PY else 2)
+        share = f"{run.cpu / fit.cpu:.1%}"
+        yield label, f"{run.cpu:.2f}", f"{fit.cpu:.0f}", share, target, f"{run.megabytes:.0f}", run.verdict
+
+
+def cores(work):
+    fit = sampled("population", work).path
+    yield "100 subjects, 4,000 draws", "wall, s", "CPU, s", "speed-up"
+    one, two = (command(fit, POPULATION_PY, work, jobs) for jobs in (1, 2))
+    for jobs, run in ((1, one), (2, two)):
+        yield f"`--jobs {jobs}`", f"{run.wall:.2f}", f"{run.cpu:.2f}", f"{one.wall / run.wall:.2f}x"
+
+
+def draws(work):
+    fit, larger = sampled("tmdd", work).path, work / "tmdd_larger.nc"
+    _write_drawn(xr.load_datatree(fit, engine="h5netcdf"), 80_000, larger)
+    yield "TMDD, command", "CPU, s", "relative", "peak MB", "file, MB"
+    few, many = command(fit, TMDD_PY, work), command(larger, TMDD_PY, work)
+    for label, path, run in (("8,000 draws", fit, few), ("80,000 draws", larger, many)):
+        size = f"{path.stat().st_size / 2**20:.0f}"
+        yield label, f"{run.cpu:.2f}", f"{run.cpu / few.cpu:.1f}x", f"{run.megabytes:.0f}", size

@@ -1,0 +1,98 @@
+"""Solvers side by side, each at the loosest tolerance that achieves the same error."""
+
+import sys
+from functools import partial
+
+import numpy as np
+import speed_peers
+from speed_audits import best_cpu
+from speed_population import DOSE, SECOND_DOSE
+from speed_problems import PROBLEMS
+
+from odecheck.solvers.batch import Batch, Event
+from odecheck.solvers.system import System
+from odecheck.solvers.tuning import tune
+
+ERROR = 1e-8  # the largest, over the checked solves, relative to the largest value of each state
+TOLERANCES = [float(10 ** (-k / 2)) for k in range(12, 28)]
+CHECKED = 4
+DOP853, ODES = "SciPy `solve_ivp` DOP853", "scikit-odes CVODE BDF"
+
+
+def _ours(problem, method, parameters):
+    """As an audit solves: one batch for each subject. Tracing and tuning, like compiling, are not timed."""
+    n, states = len(parameters), len(problem.y0)
+
+    def rhs(t, y, p):
+        out = [0.0] * states
+        problem.rhs(y, p, out)
+        return out
+
+    def across(values):
+        return np.repeat(np.asarray(values)[..., None], n, axis=-1)
+
+    dosing = ((Event("dose", 0),), across([[SECOND_DOSE, DOSE, 0]])) if problem.dosed else ()
+    batches = [
+        Batch(np.zeros(n), across(problem.y0), parameters[:, j].T.copy(), across(times), *dosing)
+        for j, times in enumerate(problem.times)
+    ]
+    system, few = System(rhs, lambda p: (p,), states, len(problem.centre)), batches[0].take(slice(32))
+    system.trace(few.t0, few.y0 + 0.1, few.args)
+    references = [tune(system, batch.take(slice(32)), method) for batch in batches]
+
+    def solve(tol):
+        return [
+            reference.solve(system, batch, tol).y
+            for reference, batch in zip(references, batches, strict=True)
+        ]
+
+    return solve, lambda result: np.moveaxis(result, -1, 0)
+
+
+def _time(solve, as_array, truth, size):
+    """CPU seconds at the loosest tolerance that is accurate enough, or NaN if none is."""
+    for tol in TOLERANCES:
+        if (np.abs(as_array(solve(tol))[: len(truth)] - truth) / size).max() <= ERROR:
+            first = best_cpu(partial(solve, tol), 1)
+            return min(first, best_cpu(partial(solve, tol), int(np.clip(0.5 / first, 2, 10))))
+    return np.nan
+
+
+def measure(problem):
+    """Microseconds per draw, by solver."""
+    subjects = len(problem.times)
+    checked = problem.parameters(-(-CHECKED // subjects))
+    exact = speed_peers.scipy("Radau" if problem.stiff else "DOP853", problem, 1e-6)
+    truth = problem.solve_with(exact, checked, 1e-12 if problem.stiff else 1e-13)
+    size = np.abs(truth).max(axis=(0, 1, 2))
+    found = {}
+    for name, method in (("odecheck", "auto"), ("odecheck, `cvode:bdf`", "cvode:bdf")):
+        n = -(-200 // subjects) if problem.stiff or method != "auto" else 1008 if subjects > 1 else 4000
+        found[name] = _time(*_ours(problem, method, problem.parameters(n)), truth, size) / n * 1e6
+    peers = (speed_peers.STIFF if problem.stiff else speed_peers.NON_STIFF) | speed_peers.EITHER
+    for name, (make, solves) in peers.items():
+        try:
+            run = make(problem, size)
+        except ImportError as error:
+            print(f"{name} is left out: {error}", file=sys.stderr)
+            continue
+        n = -(-solves // subjects)
+        solve = partial(problem.solve_with, run, problem.parameters(n))
+        found[name] = _time(solve, np.asarray, truth, size) / n * 1e6
+    return found
+
+
+def _number(value, unit=""):
+    return "" if np.isnan(value) else f"{float(f'{value:.3g}'):,g}{unit}"
+
+
+def solves(work):
+    results = [measure(problem) for problem in PROBLEMS]
+    yield "µs per draw", *(problem.name for problem in PROBLEMS)
+    for name in dict.fromkeys(name for found in results for name in found):
+        yield name, *(_number(found.get(name, np.nan)) for found in results)
+    for found in results:
+        peers = [time for name, time in found.items() if not name.startswith("odecheck")]
+        found["the fastest peer"] = np.nanmin(peers)
+    for name in ("the fastest peer", DOP853, ODES):
+        yield f"**against {name}**", *(_number(f.get(name, np.nan) / f["odecheck"], "x") for f in results)
