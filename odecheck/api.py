@@ -104,7 +104,9 @@ def audit(
     """
     reports = [report] if isinstance(report, str | os.PathLike) else report or ()
     outputs = Outputs(
-        *map(as_path, (json, output, resampled)),  # type: ignore[arg-type]
+        json=as_path(json),
+        output=as_path(output),
+        resampled=as_path(resampled),
         reports=tuple(Path(path).expanduser() for path in reports),
         plots=as_path(plots),
         cache=as_path(cache),

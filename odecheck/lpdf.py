@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from odecheck.solvers.trace.symbols import wrap
+
 __all__ = [
     "beta",
     "binomial",
@@ -32,8 +34,6 @@ def _arrays(*values: ArrayLike) -> list[Any]:
     arrays = [value if isinstance(value, np.ndarray) else np.asarray(value) for value in values]
     if all(array.dtype != object for array in arrays):
         return [np.ma.filled(array.astype(float, copy=False), np.nan) for array in arrays]
-    from odecheck.solvers.trace.symbols import wrap
-
     return [wrap(array) for array in arrays]
 
 

@@ -78,7 +78,7 @@ class Audit:
 
     @property
     def mae(self) -> float | None:
-        """The largest gap between the fit's solution and the accurate one; None if there is none to compare."""
+        """The largest gap between the fit's solution and the accurate one; None if it has none."""
         return self._record["mae"]  # type: ignore[no-any-return]
 
     @property

@@ -133,7 +133,7 @@ def override(declared: Solver | None, given: Solver | str | None, **settings: An
             flag = "--" + next(iter(settings)).replace("_", "-")
             raise InputError(f"{flag} needs a solver to apply to. Name it with --solver.")
         return None
-    kept = asdict(declared) | {"tol": None}
+    kept: dict[str, Any] = asdict(declared) | {"tol": None}
     if "tol" in settings:
         kept |= {"rtol": None, "atol": None}
     if settings.keys() & {"steps", "step_size"}:

@@ -128,7 +128,7 @@ def test_our_own_fault_is_not_mistaken_for_a_verdict(cli, monkeypatch):
 def test_advise_prints_a_table_and_a_line_to_paste(cli):
     status, said = cli("advise lynx_hare/euler.nc lynx_hare/model.py")
     assert status == 0
-    assert re.search(r"euler\(steps=4\) resample .* used.* recommended.* h = ", said)
+    assert re.search(r"euler\(steps=4\) resample .* used.* recommended.* n_steps = ", said)
     assert cli(f"advise {RK4} --steps 1")[0] == 3
 
 

@@ -185,6 +185,11 @@ def test_a_faulty_solver_gets_a_message(settings, message):
         (lambda p: np.log(p.x[::-1]).sum() * max(p.x[0], 1), True),
         (lambda p: p.x[0] if p.x[1] > 1 else np.mean(p.x**2), True),
         (lambda p: np.cumsum(p.x) @ np.arange(3.0), True),
+        (lambda p: stats.lognorm.logpdf([1, 2], [p.x[0], p.x[1]], scale=p.x[1:]).sum(), True),
+        (lambda p: stats.norm(p.x[0], scale=p.x[1]).logpdf(1) + stats.t.logpdf(1, 4, *p.x[:2]), True),
+        (lambda p: stats.poisson.logpmf(3, p.x[0]) + stats.nbinom.logpmf(3, p.x[1], 1 / (1 + p.x[2])), True),
+        (lambda p: stats.gamma.logpdf(p.x[0], a=2, scale=3) + stats.halfnorm.logpdf(p.x[1], scale=2), True),
+        (lambda p: stats.uniform.logpdf(p.x[0], 0, 99) + stats.expon.logpdf(p.x[1], 0, p.x[2]), True),
         (lambda p: stats.rankdata(p.x)[0] * stats.gamma.cdf(p.x[0], 2), False),
     ],
 )

@@ -58,6 +58,14 @@ def test_verdict_goes_from_quiet_to_firing_as_the_step_grows():
     assert results[-1].to_dict()["summary"] is None
 
 
+def test_uneven_weights_on_correlated_draws_are_too_few():
+    # Their plain ESS is over 100 and k is under 0.7, yet the corrected mean would be wrong.
+    problem, solver = Problem("decay", 0.0427, 49), Solver("euler", steps=4)
+    result = audit(problem.fit(solver, correlation=0.7), problem.model(solver))
+    assert result.ess > 100 and result.k_hat < 0.7
+    assert result.verdict == "resample"
+
+
 def test_mae_is_the_largest_gap_to_the_closed_form(fit):
     k, a = (fit.posterior[name].values[..., None] for name in ("rate", "start"))
     expected = np.abs(a * (1 - k / 16) ** (16 * TIMES) - a * np.exp(-k * TIMES)).max()

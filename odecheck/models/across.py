@@ -7,6 +7,8 @@ import numpy as np
 
 from odecheck.arrays import Array, Draws
 from odecheck.models.draw import Draw, draw_at
+from odecheck.models.scipy_densities import REPLACED
+from odecheck.solvers.trace.functions import REPLACEMENTS
 from odecheck.solvers.trace.graph import ARGUMENT, Program
 from odecheck.solvers.trace.rebind import Rebinder
 from odecheck.solvers.trace.tracer import MakeSymbols, agree, trace
@@ -14,6 +16,9 @@ from odecheck.solvers.trace.tracer import MakeSymbols, agree, trace
 # (prepare, p, extra) -> (form, numbers). User functions go through `prepare` before they are called.
 # The form is whatever about the result is not a number, such as its shape.
 PerDraw = Callable[[Callable[[Any], Any], Draw, Any], tuple[Hashable, Any]]
+
+
+REPLACEMENTS.update(REPLACED)
 
 
 def _same(function: Any) -> Any:
@@ -85,7 +90,7 @@ class Across:
         groups = []
         if self._program is not None and len(rows):
             values = self._run(self._program, draws, extra)
-            sure = np.isfinite(values).all(axis=0)[rows]
+            sure = np.asarray(np.isfinite(values).all(axis=0))[rows]
             witness = rows[np.argmax(sure)]
             form, numbers = self.one(draws, extra, witness)
             if form == self.form and agree(values[:, witness], numbers) and sure.any():

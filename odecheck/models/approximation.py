@@ -61,7 +61,7 @@ class ApproximationTarget(Target):
         if any(value.size != self.size for value in values):
             raise InputError("`evaluate` must return as many quantities for every draw and accuracy.")
         flat = np.reshape(values, (len(values), self.size)).T
-        failed = ~np.isfinite(flat).all(axis=0)
+        failed = ~np.asarray(np.isfinite(flat).all(axis=0))
         pointwise = np.transpose(terms) if len({len(t) for t in terms}) == 1 else None
         with np.errstate(invalid="ignore"):
             return Evaluation(np.where(failed, np.nan, [t.sum() for t in terms]), flat, failed, pointwise)

@@ -119,8 +119,8 @@ class Course:
             size = 0 if slope is None else np.asarray(slope, dtype=float).size
         if size != len(y0):
             raise InputError(
-                f"`y0`{self._of} gave {len(y0)} values, but `rhs` returns {size}. It must return one slope for "
-                "each state."
+                f"`y0`{self._of} gave {len(y0)} values, but `rhs` returns {size}. "
+                "It must return one slope for each state."
             )
 
     def _state(self, state: Any, n_states: int) -> int:
@@ -131,8 +131,8 @@ class Course:
             return int(state)
         known = f"one of {listing(names)}, or " if names else "a name given in `states`, or "
         raise InputError(
-            f"An event{self._of} is for state {state!r}, which does not exist.{suggestion(str(state), names)} "
-            f"Give {known}an index from 0 to {n_states - 1}."
+            f"An event{self._of} is for state {state!r}, which does not exist."
+            f"{suggestion(str(state), names)} Give {known}an index from 0 to {n_states - 1}."
         )
 
     def _describe(self, prepare: Prepare, p: Draw, _: Any) -> tuple[Layout, list[Any]]:
@@ -168,8 +168,8 @@ class Course:
             if (values < t0).any():
                 at = np.argwhere(values < t0)[0]
                 raise InputError(
-                    f"{name}{self._of} is at {values[tuple(at)]:g}, before t0 = {t0[at[1]]:g}. Set `t0` no later "
-                    "than the first output and event."
+                    f"{name}{self._of} is at {values[tuple(at)]:g}, before t0 = {t0[at[1]]:g}. "
+                    "Set `t0` no later than the first output and event."
                 )
         if (events[:, 2] < 0).any():
             raise InputError(f"A Dose{self._of} has a negative duration. Give 0 for a bolus.")

@@ -78,8 +78,8 @@ def _bind(model: Any, files: list[Path], pilot: Pilot, data: Data, choices: Choi
         return Loaded(ApproximationTarget(model, pilot), files, (model, data.used))
     if not isinstance(model, Model):
         raise InputError(
-            f"The model is a {type(model).__name__}. It must be an odecheck.Model, an odecheck.Approximation, "
-            "or a function of `data` that returns one."
+            f"The model is a {type(model).__name__}. It must be an odecheck.Model, an "
+            "odecheck.Approximation, or a function of `data` that returns one."
         )
     if choices.refine is not None:
         raise InputError("--refine is for Stan programs. For model.py, name the solver with --solver.")

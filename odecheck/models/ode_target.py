@@ -240,6 +240,9 @@ class OdeTarget(Target):
     def cross_check(self, draws: Draws, accuracy: float) -> tuple[str, Evaluation]:
         def run(i: int, system: System, batch: Batch) -> Solution:
             other = tuning.independent(system, batch, self._references[i])
+            explicit = self._references[i].methods(system)[0] == "dop853"
+            if len(self._courses) > 5 and explicit and not system.located:
+                other = replace(other, method="cvode:bdf")  # so many short steps are too slow in Python
             return other.solve(
                 system, batch, 1e-11 if self.extrapolates else max(min(accuracy, 1e-11), 1e-12)
             )

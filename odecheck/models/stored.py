@@ -1,5 +1,7 @@
 """Match the solution that a fit saved to the outputs of the declared ODEs."""
 
+from itertools import permutations
+
 import numpy as np
 
 from odecheck.arrays import Array
@@ -16,12 +18,7 @@ def _readings(shape: tuple[int, ...], wanted: list[Array]) -> list[Array]:
     if len({w.shape for w in wanted}) == 1:
         forms.add(tuple(n for n in (len(wanted), *wanted[0].shape) if n != 1))
     readings = []
-    orders = {
-        1: [(0,)],
-        2: [(0, 1), (1, 0)],
-        3: [(0, 1, 2), (0, 2, 1), (1, 0, 2), (1, 2, 0), (2, 0, 1), (2, 1, 0)],
-    }
-    for order in orders.get(entries.ndim, [()] * (not entries.ndim)):
+    for order in permutations(range(entries.ndim)) if entries.ndim <= 3 else ():
         turned = entries.transpose(order)
         if turned.shape in forms:
             readings.append(turned.ravel())
@@ -31,7 +28,7 @@ def _readings(shape: tuple[int, ...], wanted: list[Array]) -> list[Array]:
 
 
 def match_stored(fit: Fit, rows: Array, accurate: Array, wanted: dict[str, list[Array]]) -> list[Stored]:
-    """`wanted` gives, for each variable, the (time, state) positions in `accurate` of the ODEs that name it."""
+    """`wanted` has, by variable, the (time, state) positions in `accurate` of the ODEs that name it."""
     parts = []
     for name, places in wanted.items():
         if name not in fit.names():
@@ -42,8 +39,9 @@ def match_stored(fit: Fit, rows: Array, accurate: Array, wanted: dict[str, list[
         readings = _readings(fit.entry_shape(name), places)
         if not readings:
             raise InputError(
-                f"`stored` names `{name}`, which has shape {fit.entry_shape(name)}, but the solution has shape "
-                f"{listing((p.shape for p in places), 3)} (time, state). Check `times` and `y0`, or leave out `stored`."
+                f"`stored` names `{name}`, which has shape {fit.entry_shape(name)}, but the solution has "
+                f"shape {listing((p.shape for p in places), 3)} (time, state). Check `times` and `y0`, or "
+                "leave out `stored`."
             )
         index = np.concatenate([place.ravel() for place in places])
         saved = fit.values(name, rows).reshape(len(rows), -1).T

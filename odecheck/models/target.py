@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +30,8 @@ class Evaluation:
     methods: dict[str, int] = field(default_factory=dict)
 
 
-class Series(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Series:
     """A run of values that is drawn as one curve."""
 
     group: str  # the ODE or variable
@@ -39,7 +40,8 @@ class Series(NamedTuple):
     index: Array  # into `Evaluation.values`
 
 
-class Stored(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Stored:
     """Where the fit saved some of the values."""
 
     variable: str

@@ -1,5 +1,6 @@
 """A right-hand side: as Python, and as a graph where it can be traced."""
 
+import os
 import sysconfig
 import traceback
 from collections.abc import Callable
@@ -15,14 +16,21 @@ from odecheck.solvers.trace.graph import ARGUMENT, STATE, TIME, Program, Untrace
 from odecheck.solvers.trace.rebind import Rebinder
 from odecheck.solvers.trace.tracer import MakeSymbols, agree, trace
 
-_PACKAGE = str(Path(__file__).parent.parent)
-_LIBRARIES = (_PACKAGE, "<frozen", *(sysconfig.get_path(p) for p in ("stdlib", "purelib", "platlib")))
+_FOLDERS = (Path(__file__).parent.parent, *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")))
+_LIBRARIES = ("<frozen", *(f"{folder}{os.sep}" for folder in _FOLDERS))
+
+
+def is_users(file: object) -> bool:
+    """Whether a source file is the user's own, and not odecheck's or a library's."""
+    if not isinstance(file, str) or file.startswith(_LIBRARIES):
+        return False
+    return "site-packages" not in file and not file.endswith(".pyx")
 
 
 def user_line(error: BaseException) -> str:
     """'model.py, line 12' for the innermost frame outside any library, or ''."""
     frames = traceback.extract_tb(error.__traceback__)
-    own = [f for f in frames if not f.filename.startswith(_LIBRARIES) and not f.filename.endswith(".pyx")]
+    own = [f for f in frames if is_users(f.filename)]
     return f"{Path(own[-1].filename).name}, line {own[-1].lineno}" if own else ""
 
 

@@ -66,7 +66,7 @@ def tail_k_hat(values: Array) -> float:
         excess = sign * np.ravel(values)
         with np.errstate(divide="ignore"):
             found.append(smooth(np.log(excess - excess.min())).k_hat)
-    return float(np.fmax(*found))
+    return float(np.fmax.reduce(found))
 
 
 def tail_fit(log_ratio: Array, k_hat: float) -> tuple[Array, Array, Array]:

@@ -42,6 +42,13 @@ def r_hat(draws: Array) -> Array:
     return result
 
 
+def independence(draws: Array) -> float:
+    """The effective sample size per draw of one quantity, (chain, draw), by its ranks."""
+    with _quietly():
+        ess = array_stats.ess(np.nan_to_num(draws), chain_axis=0, draw_axis=1, method="bulk")
+    return float(ess / draws.size) if np.isfinite(ess) else 1.0
+
+
 def mean_and_error(draws: Array, weights: Array) -> tuple[Array, Array, Array]:
     """Weighted mean, sd, and the Monte Carlo standard error of that mean.
 

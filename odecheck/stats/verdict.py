@@ -9,6 +9,7 @@ Verdict = Literal["reliable", "corrected", "resample", "inconclusive"]
 MIN_ESS = 100
 MIN_DRAWS = 100
 MAX_R_HAT = 1.05
+UNEVEN = 1.0  # the shift bound at which the weights lose half of the draws
 
 
 class Decision(NamedTuple):
@@ -18,15 +19,20 @@ class Decision(NamedTuple):
     remedy: str = ""
 
 
-def decide(weights: Weights, r_hat: float = 1.0, worst: str = "") -> Decision:
-    """The verdict on weights that are known to be right. `worst` is the parameter with that R-hat."""
+def decide(weights: Weights, r_hat: float = 1.0, worst: str = "", independence: float = 1.0) -> Decision:
+    """The verdict on weights that are known to be right.
+
+    `worst` is the parameter with that R-hat, and `independence` the chains' ESS per draw.
+    """
     draws, bound, k_hat = weights.log_weight.size, weights.shift_bound, weights.k_hat
     threshold = k_hat_threshold(draws)
-    if bound > NEGLIGIBLE_SHIFT and (k_hat > threshold or weights.ess < MIN_ESS):
+    # Uneven weights rest on a few visits to a tail, and neighbouring draws are one visit.
+    ess = weights.ess * (min(independence, 1.0) if bound > UNEVEN else 1.0)
+    if bound > NEGLIGIBLE_SHIFT and (k_hat > threshold or ess < MIN_ESS):
         why = (
             f"Pareto k is {k_hat:.2f}, above {threshold:.2f}"
             if k_hat > threshold
-            else f"the weights leave {weights.ess:.0f} effective draws, under {MIN_ESS}"
+            else f"the weights leave {ess:.0f} effective draws, under {MIN_ESS}"
         )
         reason = f"Solver error changed this posterior by more than reweighting can repair: {why}."
         return Decision("resample", "heavy_weights", reason)

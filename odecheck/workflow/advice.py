@@ -20,7 +20,9 @@ from odecheck.workflow.paste import paste_line
 SAFE_K_HAT = 0.5
 # Shift bounds. After a failed fit the draws are not where the posterior is, so more is asked.
 SAFE_BOUND, SAFE_BOUND_AFTER_FAILURE = 0.3, 0.1
-ROUGH = 0.02  # between the TMDD fits that the paper found fast (BDF 0.02) and slow (0.05)
+# Over seven TMDD fits, BDF(0.05), which triples NUTS's leapfrog steps, reads 0.08 to 0.58, and BDF(0.01),
+# which adds none, reads 0.014 to 0.04. The settings between them save no time. See docs/paper.md.
+ROUGH = 0.05
 SLICES, POINTS, SPACING = 12, 7, 0.05
 SCREEN = 24
 
@@ -152,9 +154,7 @@ def _message(target: Target, chosen: Trial, trials: list[Trial], failed: bool) -
     name = describe(target, chosen.solver)
     own = next((trial for trial in trials if trial.solver == target.solver), None)
     if not chosen.safe:
-        parts = [
-            f"No setting that was tried is safe; the best is {name}. Sample with it or better, and audit again."
-        ]
+        parts = [f"No setting tried is safe; the best is {name}. Sample with it or better, and audit again."]
     elif chosen is own:
         parts = [f"Keep {name}: no cheaper setting has a safe margin."]
     elif failed or own is None or not own.safe:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from odecheck.arrays import Array
-from odecheck.errors import InputError
 from odecheck.models.stan.target import REFINE_HINT
 from odecheck.stats.psis import NEGLIGIBLE_SHIFT, k_hat_threshold
+from odecheck.stats.summary import independence
 from odecheck.stats.verdict import Decision, decide
 from odecheck.workflow import advice, findings, ladder, record, summaries
 from odecheck.workflow.baseline import Baseline, choose_baseline, rounding_noise
@@ -18,6 +18,7 @@ from odecheck.workflow.runner import Runner
 
 # Rounding that adds more than this to the log ratios (in sd, or to any one) is worth a replay.
 NOISY, FRAGILE = 0.01, 0.1
+SLOW_SOLVE = 5e-4  # seconds for a replay that is not compiled, as a guess at whether to start workers
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Auditor:
         self._runner, self._plan, self._request = runner, plan, request
         self.rungs: list[ladder.Rung] = []
         self._result: Result = {}
+        self._seen: Array = np.empty(0)  # the baseline, for each draw
+        self._too_coarse = False
         self._r_hats: dict[str, float] = {}
         self.record = record.blank()
         self._warnings: list[str] = self.record["warnings"]
@@ -88,27 +91,24 @@ class Auditor:
         reason = self.target.untouched(baseline.checker.draws)
         return Decision("inconclusive", "unchanged", reason, REFINE_HINT) if reason else None
 
-    def _baseline_values(self, baseline: Baseline, result: Result) -> Array | Decision:
-        if baseline.stored is None:
-            values = result["sampled"]
-        else:
-            values = baseline.stored.values - result.get("prior", 0.0)
-        unknown = np.flatnonzero(~np.isfinite(values))
-        if not len(unknown):
-            return values
-        if baseline.stored is not None and not baseline.checker.rounded:
-            raise InputError(
-                f"`log_prior` is {result['prior'][unknown[0]]} at {self.fit.where(unknown[0])}, which the sampler "
-                "accepted. Check its bounds and arguments."
+    def _weigh(self, baseline: Baseline, result: Result) -> Decision | None:
+        """The first rungs against the baseline in `result`, and the noise that rounding gives them."""
+        stored = baseline.stored
+        self._seen = result["sampled"] if stored is None else stored.values - result.get("prior", 0.0)
+        self.rungs.clear()
+        if len(unknown := np.flatnonzero(~np.isfinite(self._seen))):
+            what = "`log_prior`" if stored else f"Under {self.target.description} the model"
+            return Decision(
+                "inconclusive",
+                "model_check",
+                f"{what} gives no finite density for {len(unknown)} draws that the sampler accepted, first "
+                f"at {self.fit.where(unknown[0])}.",
+                "Check the model and the solver against those that were sampled.",
             )
-        what = "`log_prior`" if baseline.stored else f"Under {self.target.description} the model"
-        reason = f"{what} gives no finite density for {len(unknown)} draws that the sampler accepted, first at {self.fit.where(unknown[0])}."
-        return Decision(
-            "inconclusive",
-            "model_check",
-            reason,
-            "Check the model and the solver against those that were sampled.",
-        )
+        ladder.add_rungs(self.rungs, self._plan.first, self._result, self._seen, self.target.extrapolates)
+        noise, worst = rounding_noise(baseline, self._plan.first[-1], self.log_ratio)
+        self.record["noise_floor"], self._too_coarse = noise, noise > NOISY or worst > FRAGILE
+        return None
 
     def _climb(self, baseline: Baseline) -> Decision | None:
         """Solve all draws until the ladder has converged, or say why that cannot be done."""
@@ -116,29 +116,20 @@ class Auditor:
         task = Task(tuple(plan.first), sampled=baseline.stored is None, prior=baseline.name == "lp")
         stride = replay_stride(fit, target, free=task.sampled)
         replaying = (task.sampled or stride) and not target.fast_replay
-        expected = plan.seconds + bool(replaying) * 5e-4 * fit.size * target.solves
+        expected = plan.seconds + bool(replaying) * SLOW_SOLVE * fit.size * target.solves
         self._result = self._runner.run(task, stride, expected)
-        values = self._baseline_values(baseline, self._result)
-        if not isinstance(values, Decision):
-            ladder.add_rungs(rungs, plan.first, self._result, values, target.extrapolates)
-            noise, worst = rounding_noise(baseline, plan.first[-1], rungs[-1].log_ratio)
-        if isinstance(values, Decision) or noise > NOISY or worst > FRAGILE:
-            if baseline.stored is not None and not target.no_replay and self._request.baseline is None:
-                self._warnings.append(
-                    f"The fit is stored too coarsely ({baseline.checker.precision}) for {baseline.stored.name} to be "
-                    "the baseline, so its solver was replayed."
-                )
-                baseline.name, baseline.stored = "replay", None
-                values = self._baseline_values(
-                    baseline, self._runner.run(Task((), sampled=True), 0, expected)
-                )
-                if not isinstance(values, Decision):
-                    rungs.clear()
-                    ladder.add_rungs(rungs, plan.first, self._result, values, target.extrapolates)
-                    noise = rounding_noise(baseline, plan.first[-1], rungs[-1].log_ratio)[0]
-            if isinstance(values, Decision):
-                return values
-        self.record["noise_floor"] = noise
+        stop = self._weigh(baseline, self._result)
+        # A draw that was rounded onto a bound has no finite prior.
+        coarse = self._too_coarse or (stop is not None and baseline.checker.rounded)
+        if coarse and baseline.stored and not target.no_replay and self._request.baseline is None:
+            self._warnings.append(
+                f"Rounding in the fit keeps {baseline.stored.name} from being the baseline, so its solver "
+                "was replayed."
+            )
+            baseline.name, baseline.stored = "replay", None
+            stop = self._weigh(baseline, self._runner.run(Task((), sampled=True), 0, expected))
+        if stop:
+            return stop
         for accuracy in plan.later:
             early = target.extrapolates and ladder.hopeless(rungs) and self._decide().verdict == "resample"
             # Tighter does not mend a failure, but it can mend a state that dipped below zero.
@@ -147,7 +138,7 @@ class Auditor:
             if early or stuck or (ladder.settled(rungs, target.extrapolates) and not undefined):
                 break
             self._result = self._runner.run(Task((accuracy,)), stride, expected)
-            ladder.add_rungs(rungs, [accuracy], self._result, values, target.extrapolates)
+            ladder.add_rungs(rungs, [accuracy], self._result, self._seen, target.extrapolates)
         return None
 
     def _decide(self) -> Decision:
@@ -155,7 +146,8 @@ class Auditor:
         if weights is None:
             return Decision("inconclusive", "failed_solves", "")
         worst = max(self._r_hats, key=self._r_hats.__getitem__, default="")
-        return decide(weights, self._r_hats.get(worst, 1.0), worst)
+        mixing = independence(self.log_ratio.reshape(self.fit.shape))
+        return decide(weights, self._r_hats.get(worst, 1.0), worst, mixing)
 
     def _judge(self, baseline: Baseline) -> Decision:
         fit, target, last = self.fit, self.target, self.rungs[-1]
@@ -171,7 +163,9 @@ class Auditor:
             baseline.checks += [check] if check else []
             if check and not check.passed:
                 reason = f"An independent solver does not confirm the reference: {check.detail}."
-                remedy = "One of them may step over a pulse or a switch. Declare its times in `breakpoints` in a model.py."
+                remedy = (
+                    "One may step over a pulse or a switch. Declare its times as `breakpoints` in model.py."
+                )
                 return Decision("inconclusive", "cross_check", reason, remedy)
         elif target.extrapolates and ladder.hopeless(self.rungs) and decision.verdict == "resample":
             self._warnings.append(
@@ -185,8 +179,8 @@ class Auditor:
             )
         if (noise := self.record["noise_floor"]) > NEGLIGIBLE_SHIFT / 5:
             self._warnings.append(
-                f"Rounding in the fit ({baseline.checker.precision}) adds noise of sd {noise:.2g} to the log ratios, "
-                "which can pass for solver error. Save more digits (CmdStan: sig_figs)."
+                f"Rounding in the fit ({baseline.checker.precision}) adds noise of sd {noise:.2g} to the log "
+                "ratios, which can pass for solver error. Save more digits (CmdStan: sig_figs)."
             )
         return decision
 
@@ -197,10 +191,10 @@ class Auditor:
         return Decision(
             "inconclusive",
             "failed_solves",
-            f"The reference solve failed for {self.rungs[-1].failed.sum()} of {self.fit.size} draws (first: {where}), "
-            "so their weights are unknown.",
-            "See whether the solution blows up or leaves its domain there; a loose solver can step past that. "
-            "If it is sound, try another --reference, or a --ladder that ends less tightly.",
+            f"The reference solve failed for {self.rungs[-1].failed.sum()} of {self.fit.size} draws "
+            f"(first: {where}), so their weights are unknown.",
+            "See whether the solution blows up or leaves its domain there; a loose solver can step past "
+            "that. If it is sound, try another --reference, or a --ladder that ends less tightly.",
         )
 
     def _not_converged(self) -> Decision:

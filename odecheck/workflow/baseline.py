@@ -64,8 +64,8 @@ def choose_baseline(fit: Fit, target: Target, accuracy: Any, forced: str | None)
             others = [other for other in BASELINES if other != name and not obstacles[other]]
             option = f", or use --baseline {others[0]}" if others else ""
             raise InputError(
-                f"The baseline is {total.name}, but {total.problem}. If that observation is missing, save the fit "
-                f"without its term{option}."
+                f"The baseline is {total.name}, but {total.problem}. If that observation is missing, "
+                f"save the fit without its term{option}."
             )
     if likelihood is not None and likelihood.problem:
         result.warnings.append(f"The stored log-likelihood is not checked, as {likelihood.problem}.")
@@ -125,7 +125,7 @@ def _remedy(target: Target, checks: list[Check]) -> str:
     if [check.name for check in checks if not check.passed] == ["lp"]:
         stan = " For a Stan fit, auditing the .stan file needs no `log_prior`." * target.two_solves
         first = "Correct" if len(checks) > 1 else "Check the solver setting and the model, and above all"
-        return f"{first} `log_prior`: it is all of lp that is not likelihood, odecheck.log_jacobian included.{stan}"
+        return f"{first} `log_prior`: it is all of lp that is not likelihood, Jacobian included.{stan}"
     return (
         "A slip in a retyped model looks like solver error. Check the solver and its setting, then the "
         "equations, times, initial state and data, against the model that was sampled."

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from odecheck.files import write_file
+from odecheck.solvers.system import is_users
 from odecheck.workflow.blocks import Result
-from odecheck.workflow.parallel import is_users
 
 
 def digest(value: Any) -> str:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,8 @@ def _total(fit: Fit, label: str, variables: list[tuple[str, str]]) -> Total:
             if not problem and not np.isfinite(terms).all():
                 row, entry = np.argwhere(~np.isfinite(terms))[0]
                 value = "NaN" if np.isnan(terms[row, entry]) else terms[row, entry]
-                problem = f"`{fit.labels(name, group)[entry]}` is {value} at {fit.where(first + row)} of {fit.label}"
+                term = fit.labels(name, group)[entry]
+                problem = f"`{term}` is {value} at {fit.where(first + row)} of {fit.label}"
     return Total(label, values, np.sqrt(variance), problem)
 
 
@@ -78,10 +80,12 @@ def jacobian_in(gap: Array, rows: Array, draws: Draws, names: list[str]) -> Arra
     """The sum of log-Jacobians, each added or taken away, that best explains `gap` at `rows`."""
     known = np.isfinite(gap)
     candidates = _jacobian_terms(draws, names, known.sum() // 3)
-    best, least = None, np.inf
+    best: Any = None
+    least = np.inf
     # Most bounded parameters are only positive, and for small x, log(1 - x) is all but log(x) again.
     for terms in ([t for t in candidates if not t[2]], candidates):
-        kept, basis = [], np.ones((known.sum(), 1))
+        kept: list[tuple[str, slice, bool]] = []
+        basis = np.ones((known.sum(), 1))
         for term in terms:
             wider = np.column_stack([basis, _term(draws, *term)[rows][known]])
             if np.linalg.matrix_rank(wider, 1e-4) == wider.shape[1] and 2 * wider.shape[1] < len(wider):
@@ -92,4 +96,4 @@ def jacobian_in(gap: Array, rows: Array, draws: Draws, names: list[str]) -> Arra
         for signs in chain([fitted], (np.full(len(kept), sign) for sign in (1, -1))):
             if signs.any() and (left := typical_gap(gap[known] - basis[:, 1:] @ signs)) < least:
                 least, best = left, sum(s * _term(draws, *t) for s, t in zip(signs, kept, strict=True) if s)
-    return best  # type: ignore[return-value]
+    return best

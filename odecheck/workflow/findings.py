@@ -95,7 +95,8 @@ def saved_output_warnings(baseline: Baseline, rung: Rung, result: Result) -> lis
     if not parts:
         return []
     return [
-        f"The fit's saved {' and its saved '.join(parts)}. For plots and LOO, use the result's trajectories() and log_likelihood()."
+        f"The fit's saved {' and its saved '.join(parts)}. "
+        "For plots and LOO, use the result's trajectories() and log_likelihood()."
     ]
 
 
@@ -126,6 +127,17 @@ def trajectories(fit: Fit, target: Target, rung: Rung, result: Result) -> list[d
     return curves
 
 
+def _moves_solution(fit: Fit, target: Target, rung: Rung, row: int, name: str, entry: int) -> bool:
+    """Along a noise scale, say, the solver's error never changes, and there is nothing to see."""
+    draws = draws_of(fit, target, np.full(2, row))
+    draws[name].reshape(2, -1)[1, entry] = fit.values(name).reshape(fit.size, -1)[:, entry].mean()
+    try:
+        values = target.accurate(draws, rung.accuracy).values
+    except InputError:
+        return False
+    return bool((values[:, 0] != values[:, 1]).any())
+
+
 def likelihood_slice(fit: Fit, target: Target, rung: Rung) -> dict[str, Any] | None:
     """Through a typical draw, along the parameter that the log ratio depends on most."""
     known = np.isfinite(rung.log_ratio)
@@ -139,8 +151,11 @@ def likelihood_slice(fit: Fit, target: Target, rung: Rung) -> dict[str, Any] | N
         if x.size:
             score = np.where(np.ptp(x, axis=0) > 0, np.abs(ratio @ x) / (x.std(axis=0) + 1e-300), -1)
             scores[name, int(score.argmax())] = score.max()
-    name, entry = max(scores, key=scores.__getitem__)
     row = np.flatnonzero(known)[np.argsort(rung.density[known])[known.sum() * 3 // 4]]
+    ranked = sorted(scores, key=scores.__getitem__, reverse=True)
+    name, entry = next(
+        (key for key in ranked[:8] if _moves_solution(fit, target, rung, row, *key)), ranked[0]
+    )
     column = fit.values(name).reshape(fit.size, -1)[:, entry]
     low, high = np.clip(column[row] + column.std() * np.array([-0.5, 0.5]), column.min(), column.max())
     x = np.linspace(low, high, 61 if target.solves <= 20 or target.fast_replay else 15)

@@ -186,5 +186,6 @@ def refuse_undefined(fit: Fit, target: Target, accuracy: Any, rows: Array, total
     others = f", and at {total - 1} other draws" if total and total > 1 else ""
     raise InputError(
         f"{what} is {value} at {fit.where(rows[0])}{others}. If an observation is missing, leave it out in "
-        "`log_likelihood`, as the fitted model did. Otherwise look for the log of a state that is zero or below."
+        "`log_likelihood`, as the fitted model did. Otherwise look for the log of a state that is "
+        "zero or below."
     )

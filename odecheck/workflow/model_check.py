@@ -92,8 +92,8 @@ class Checker:
             if np.isfinite(sizes).any()
             else "where it gives no number"
         )
-        detail = f"{what} differs from the model under {self.target.description} in {off.sum()} of {len(off)} draws"
-        return Check(name, False, f"{detail}, {size}")
+        detail = f"{what} differs from the model under {self.target.description}"
+        return Check(name, False, f"{detail} in {off.sum()} of {len(off)} draws, {size}")
 
     def _likeness(self, name: str, what: str, gap: float, like: float, slack: float) -> Check:
         passed = gap <= LIKE * like + slack and gap < np.inf
@@ -156,14 +156,10 @@ class Checker:
             before, after = typical_gap(gap(total)), typical_gap(gap(adjusted))
             second = check(adjusted)
             if (second is None or second.passed) and (exact or after < before / 4):
-                return (
-                    second,
-                    adjusted,
-                    (
-                        f"{note} {total.name.capitalize()} and the model differ by the log-Jacobian of bounded "
-                        "parameters, which is allowed for."
-                    ).strip(),
+                note += (
+                    f" {total.name.capitalize()} and the model differ by a Jacobian, which is allowed for."
                 )
+                return second, adjusted, note.strip()
             if not exact and after < before / 1.5 and before > 0.02:
                 detail = f"{total.name} may differ from `log_prior` by a Jacobian, and the values cannot tell"
                 return Check("lp", False, detail), total, note

@@ -17,7 +17,7 @@ import cloudpickle
 
 from odecheck.errors import InputError
 from odecheck.models.target import Target
-from odecheck.solvers.system import _LIBRARIES
+from odecheck.solvers.system import is_users
 from odecheck.version import __version__
 from odecheck.workflow.blocks import Block, Result, Task, evaluate
 
@@ -32,10 +32,6 @@ def cores() -> int:
     import loky
 
     return int(loky.cpu_count())  # which knows of a container's quota
-
-
-def is_users(file: object) -> bool:
-    return isinstance(file, str) and not file.startswith(_LIBRARIES) and "site-packages" not in file
 
 
 def pack(target: Target) -> bytes:
@@ -55,8 +51,8 @@ def pack(target: Target) -> bytes:
         return bytes(cloudpickle.dumps(target))
     except (TypeError, pickle.PicklingError, AttributeError, ValueError) as error:
         raise InputError(
-            f"The model cannot be sent to workers ({error}). Keep open files and handles out of its functions, "
-            "or run it here with --jobs 1."
+            f"The model cannot be sent to workers ({error}). Keep open files and handles out of its "
+            "functions, or run it here with --jobs 1."
         ) from None
     finally:
         for module in own:

@@ -21,7 +21,7 @@ def paste_line(target: Target, solver: Solver) -> str | None:
     library, _, method = solver.name.partition(":")
     if solver.name in FIXED_STEP or solver.rtol is None:
         if solver.steps:
-            return f"h = (t_next - t) / {solver.steps}  # {solver.steps} {solver.name} steps between outputs"
+            return f"n_steps = {solver.steps}  # of {solver.name}, between one output time and the next"
         return (
             f"{'dt0' if library == 'diffrax' else 'h'} = {solver.step_size:g}" if solver.step_size else None
         )

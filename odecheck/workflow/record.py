@@ -20,12 +20,13 @@ _PACKAGES = ("numpy", "scipy", "xarray", "arviz-stats", "llvmlite", "stanli", "s
 
 def blank() -> dict[str, Any]:
     """Every field, in order, as it stands when an audit stops before it gets there."""
-    first = "verdict cause reason recommendation baseline k_hat k_hat_threshold ess relative_efficiency shift_bound"
-    second = "mae mae_source mae_draws chains draws r_hat zero_weights precision noise_floor summary ci_prob ci_kind"
+    fields = """verdict cause reason recommendation baseline k_hat k_hat_threshold ess relative_efficiency
+        shift_bound mae mae_source mae_draws chains draws r_hat zero_weights precision noise_floor summary
+        ci_prob ci_kind advice model provenance"""
     lists = ("ladder", "checks", "errors", "failures", "warnings")
     return {
         "format_version": FORMAT_VERSION,
-        **dict.fromkeys(f"{first} {second} advice model provenance".split()),
+        **dict.fromkeys(fields.split()),
         "converged": False,
         **{name: [] for name in lists},
         "figures": {"trajectories": [], "slice": None},

@@ -45,8 +45,8 @@ class Runner:
                 "CancelledError",
             ):
                 raise InputError(
-                    "The workers died or were lost, perhaps for lack of memory. Try again with --cache to keep "
-                    "finished blocks, or with --jobs 1."
+                    "The workers died or were lost, perhaps for lack of memory. Try again with --cache "
+                    "to keep finished blocks, or with --jobs 1."
                 ) from error
             raise
         return combine(self._results(task, work, total, None, 0))

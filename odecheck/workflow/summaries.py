@@ -13,12 +13,17 @@ from odecheck.stats.summary import r_hat, summarise
 
 # A larger variable that the model does not read is most likely a solution or a prediction.
 UNREAD_ENTRIES = 8
+DERIVED_ENTRIES = 500  # a transformed parameter that the numerics leave alone
 COLUMNS_AT_ONCE = 128
 
 
 def default_names(fit: Fit, target: Target) -> list[str]:
     if target.kind == "stan":
-        return target.parameters
+        derived = [
+            n for n in target.parameters if n not in target.variables and fit.entries(n) <= DERIVED_ENTRIES
+        ]
+        kept = {*target.variables, *(name for name in derived if np.isfinite(fit.values(name)).all())}
+        return [name for name in target.parameters if name in kept]
     skipped = {*target.outputs, *LOG_DENSITY_NAMES, LOG_LIKELIHOOD_NAME}
     small = (name for name in fit.names() if name not in skipped and fit.entries(name) <= UNREAD_ENTRIES)
     chosen = {*target.parameters, *(name for name in small if np.isfinite(fit.values(name)).all())}
