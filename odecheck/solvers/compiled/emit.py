@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import llvmlite.binding as llvm
 
-from odecheck.solvers.trace.graph import FUNCTIONS, Code
+from odecheck.solvers.trace.graph import FUNCTIONS, Code, operands
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
@@ -159,9 +159,17 @@ class Emitter:
             f"define internal void @rhs({self.real} %t, {pointers}) {'always' if inline else 'no'}inline {{"
         )
         values: list[str] = []
-        for op, *args in code.nodes:
+        fixed: list[bool] = []  # whether a value stays the same throughout a solve
+        for node in code.nodes:
+            op, *args = node
+            fixed.append(args[0] > n_states if op == "input" else all(fixed[a] for a in operands(node)))
             if op == "const":
                 values.append(self.scalar("%consts", args[0]))
+            elif op == "div" and fixed[args[1]] and inline and "arcp" in self.flags:
+                # The reciprocal moves out of the loop over steps.
+                values.append(
+                    self.op("mul", values[args[0]], self.op("div", self.number(1), values[args[1]]))
+                )
             elif op != "input":
                 values.append(self.op(op, *(values[a] for a in args)))
             elif args[0] == 0:
