@@ -6,6 +6,7 @@ from collections import namedtuple
 import numpy as np
 import pandas as pd
 import pytest
+import stanli
 import xarray as xr
 from scipy import stats
 
@@ -75,6 +76,23 @@ def test_arguments_of_any_structure_are_compiled(rhs, args):
     assert result.to_dict()["model"]["methods"] == {"dop853": 120}
 
 
+@pytest.mark.parametrize("container", [list, np.array])
+def test_stan_is_replayed_with_a_whole_array_as_its_parameter(container):
+    code = """
+    functions { vector f(real t, vector y, array[] real a) { return -a[1] * a[2] * y; } }
+    parameters { real k; }
+    model { target += sum(ode_rk45_tol(f, [1.0]', 0, {1.0, 6.0}, 1e-2, 1e-4, 999, {k, 0.01})[:, 1]); }
+    """
+    program, k = stanli.Model(stan_code=code), 300 * K
+    seen = np.reshape([program.log_prob_grad([value])[0] for value in k.flat], k.shape)
+    given = ode(
+        lambda t, y, a: -a[0] * a[1] * y, args=lambda p: (container([300 * p.k, 0.01]),), times=[1, 6]
+    )
+    model = Model(given, log_likelihood=lambda y, p: y, solver=Solver("stan:rk45", rtol=1e-2, atol=1e-4))
+    exact = np.exp(-3 * K) + np.exp(-18 * K)
+    np.testing.assert_allclose(odecheck.audit(fit(), model).log_ratio, exact - seen, atol=1e-8)
+
+
 def test_a_closure_in_the_arguments_runs_as_python():
     result = run(ode(lambda t, y, f: f(y), args=lambda p: (lambda y, k=p.k: -k * y,)))
     np.testing.assert_allclose(result.solutions(), PLAIN, rtol=1e-5)
@@ -123,6 +141,26 @@ def test_a_pulse_in_a_branch_is_found_and_listed():
     assert result.to_dict()["model"]["breakpoints"][0]["times"] == pytest.approx([2.01, 2.011])
 
 
+def test_a_narrow_smooth_pulse_is_not_stepped_over():
+    found = run(
+        ode(lambda t, y, at: [np.exp(-(((t - at) / 1e-3) ** 2)) / 1e-3], args=lambda p: (p.lag + 3.5,))
+    )
+    assert found.to_dict()["converged"]
+    np.testing.assert_allclose(found.solutions()[..., -1], 1 + np.sqrt(np.pi), rtol=1e-5)
+
+
+def test_a_state_that_has_all_but_decayed_is_resolved_under_a_logarithm():
+    model = Model(ode(times=[100.0]), log_likelihood=lambda y, p: np.log(y), solver=Solver("rk4", steps=5000))
+    result = odecheck.audit(fit(), model)
+    assert result.verdict == "reliable"
+    np.testing.assert_allclose(result.log_likelihood()[..., 0, 0], -100 * K, atol=1e-3)
+
+
+def test_a_subject_may_have_no_observations():
+    model = Model([ode(), ode(times=[])], log_likelihood=lambda y, p: y, solver=RK4)
+    np.testing.assert_allclose(odecheck.audit(fit(), model).solutions(), PLAIN, rtol=1e-6)
+
+
 def test_a_switch_that_two_solvers_disagree_on_is_inconclusive():
     # A clock among the states hides the pulse, which is too short for the reference's step limit.
     def rhs(t, y, k):
@@ -149,6 +187,7 @@ def test_a_stored_solution_is_read_in_any_layout(layout):
         ({"args": lambda p: (p.kk,)}, r"line \d+: The model needs `kk`.*The fit has k, lag"),
         ({"args": lambda p: (p.k, p.k)}, "2 from `args`, raised TypeError"),
         ({"args": lambda p: (p.each[7],)}, r"test_models.py, line \d+: `args` raised IndexError"),
+        ({"rhs": lambda y, t, k: -k * y}, "Swap its first two arguments"),
         ({"t0": 0.5}, "before t0"),
         ({"times": [1.0, np.nan]}, "`times` gave NaN"),
         ({"states": ["a", "b"]}, "`states` names 2"),

@@ -145,6 +145,17 @@ def test_chains_that_disagree_are_inconclusive():
     assert "R-hat of start" in result.reason
 
 
+def test_chains_that_never_moved_are_inconclusive():
+    fit = DECAY.fit(EULER, draws=100, store=()).map_over_datasets(lambda group: 0 * group + 0.5)
+    assert audit(fit, DECAY.model(EULER)).to_dict()["cause"] == "r_hat"
+
+
+@pytest.mark.parametrize("draws", [1, 5, 20])
+def test_a_handful_of_draws_is_inconclusive(draws):
+    solver = Solver("rk4", steps=8)
+    assert audit(DECAY.fit(solver, chains=1, draws=draws), DECAY.model(solver)).verdict == "inconclusive"
+
+
 def test_rounding_is_reported_and_coarse_lp_is_replaced_by_a_replay():
     solver = Solver("rk4", steps=4)
     fit = DECAY.fit(solver, draws=250, store=["lp"])

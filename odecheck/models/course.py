@@ -64,7 +64,7 @@ def _numbers(prepare: Prepare, p: Draw, name: str, value: Any, single: bool = Fa
 
 
 class Course:
-    def __init__(self, ode: ODE, label: str, pilot: Pilot, systems: Systems) -> None:
+    def __init__(self, ode: ODE, label: str, pilot: Pilot, systems: Systems, for_stan: bool) -> None:
         self.ode, self.label, self._systems = ode, label, systems
         self._of = f" of {label}" if label else ""
         n = len(pilot.rows)
@@ -75,6 +75,8 @@ class Course:
         self._draw_names = list(pilot)
         seen = [self._leaves(draw_at(pilot, row)) for row in range(n if callable(ode.args) else 1)]
         self._constant = {i for i, same in enumerate(zip(*seen, strict=False)) if len(set(same)) == 1}
+        if for_stan:
+            self._constant -= self._in_varying_lists(draw_at(pilot, 0))
         self._across = Across(self._describe, pilot, np.empty((0, n)))
         described: list[tuple[Any, Array, Array]] = self._across(pilot, np.empty((0, n)), np.arange(n))
         # An argument that is a new object for each draw would be traced once a draw.
@@ -103,6 +105,17 @@ class Course:
         found = arguments.leaves(self._args(lambda f: f, p), self._draw_names)
         return [arguments.Constant(leaf) for leaf in found]
 
+    def _in_varying_lists(self, p: Draw) -> set[int]:
+        """Stan takes an array as a parameter, whole, if any entry is one, and that changes its steps."""
+        found: set[int] = set()
+        first = 0
+        for argument in self._args(lambda f: f, p):
+            own = set(range(first, first + len(list(arguments.leaves(argument, self._draw_names)))))
+            if type(argument) in (list, tuple) and own - self._constant:
+                found |= own
+            first += len(own)
+        return found
+
     def _try_rhs(self, pilot: Pilot) -> None:
         p, ode = draw_at(pilot, 0), self.ode
         y0 = np.array(_numbers(lambda f: f, p, f"y0{self._of}", ode.y0))
@@ -110,6 +123,12 @@ class Course:
         if not len(y0) or (ode.states is not None and len(ode.states) != len(y0)):
             raise InputError(
                 f"`y0`{self._of} gave {len(y0)} values, but `states` names {len(ode.states or ())}."
+            )
+        names = getattr(getattr(ode.rhs, "__code__", None), "co_varnames", ())[:2]
+        if names[1:] in (("t",), ("time",)) and names[0] != "self":
+            raise InputError(
+                f"`rhs` takes ({', '.join(names)}, ...), as for `odeint`, but it is called as rhs(t, y, *args). "
+                "Swap its first two arguments."
             )
         args = self._args(lambda f: f, p)
         with calling(

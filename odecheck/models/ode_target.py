@@ -29,7 +29,7 @@ Solve = Callable[[int, System, Batch], Solution]
 def flat_terms(name: str, value: Any) -> tuple[tuple[int, ...], Any]:
     """The shape and entries of what a density function returned. A list of arrays is joined."""
     if type(value) in (list, tuple) and len({np.shape(part) for part in value}) > 1:
-        value = np.concatenate([flat_terms(name, part)[1] for part in value])
+        value = np.concatenate([flat_terms(name, part)[1] for part in value if np.shape(part)[:1] != (0,)])
     if is_symbolic(value):
         return plain(value).shape, plain(value).ravel()
     if isinstance(value, np.ma.MaskedArray):
@@ -54,7 +54,11 @@ class OdeTarget(Target):
         odes = [model.odes] if isinstance(model.odes, ODE) else model.odes
         labels = [str(ode.name or f"odes[{i}]" * (len(odes) > 1)) for i, ode in enumerate(odes)]
         systems: Systems = {}
-        self._courses = [Course(ode, label, pilot, systems) for ode, label in zip(odes, labels, strict=True)]
+        self.two_solves = solver.name.startswith("stan:")
+        self._courses = [
+            Course(ode, label, pilot, systems, self.two_solves)
+            for ode, label in zip(odes, labels, strict=True)
+        ]
         self.series, self._places = self._layout(None)
         self.size = sum(place.size for place in self._places)
         n = len(pilot.rows)
@@ -118,7 +122,6 @@ class OdeTarget(Target):
         self.no_replay = next(filter(None, obstacles), "")
         if not replayable(solver.name):
             self.no_replay = f"{solver.name} cannot be replayed"
-        self.two_solves = solver.name.startswith("stan:")
         self.fast_replay = solver.name in FIXED_STEP and all(group.system.program for group in typical)
 
     def _breakpoints(self, typical: list[Group]) -> list[dict[str, Any]]:
@@ -156,7 +159,10 @@ class OdeTarget(Target):
         return groups
 
     def _reference_at(self, accuracy: float) -> Solve:
-        return lambda i, system, batch: self._references[i].solve(system, batch, accuracy)
+        def run(i: int, system: System, batch: Batch) -> Solution:
+            return tuning.at_rung(system, batch, self._references[i], accuracy).solve(system, batch, accuracy)
+
+        return run
 
     def _solve(
         self, groups: list[list[Group]], n: int, run: Solve, places: list[Array]
@@ -239,8 +245,9 @@ class OdeTarget(Target):
 
     def cross_check(self, draws: Draws, accuracy: float) -> tuple[str, Evaluation]:
         def run(i: int, system: System, batch: Batch) -> Solution:
-            other = tuning.independent(system, batch, self._references[i])
-            explicit = self._references[i].methods(system)[0] == "dop853"
+            reference = tuning.at_rung(system, batch, self._references[i], accuracy)
+            other = tuning.independent(system, batch, reference)
+            explicit = reference.methods(system)[0] == "dop853"
             if len(self._courses) > 5 and explicit and not system.located:
                 other = replace(other, method="cvode:bdf")  # so many short steps are too slow in Python
             return other.solve(

@@ -99,6 +99,20 @@ def _scale(system: System, batch: Batch, reference: Reference) -> Reference:
     return reference
 
 
+def at_rung(system: System, batch: Batch, reference: Reference, tolerance: float) -> Reference:
+    """A ladder goes past the tolerance of the tuning when something is unresolved, so those rungs do more."""
+    if tolerance >= TOLERANCE or reference.smallest is None or reference.largest is None:
+        return reference
+    # A state that has all but decayed can still matter, under a logarithm.
+    depth = np.where(reference.smallest < 1e-9 * reference.largest, (tolerance / TOLERANCE) ** 3, 1.0)
+    reference = replace(reference, smallest=reference.smallest * depth, largest=reference.largest * depth)
+    if reference.methods(system)[0] == "dop853" and (system.uses_time or not system.located):
+        span = float((batch.end - batch.t0).max()) or 1.0
+        divisions = DIVISIONS[-1] if tolerance > 1e-11 else FINEST
+        return replace(reference, max_step=min(reference.max_step, span / divisions))
+    return reference
+
+
 def independent(system: System, batch: Batch, reference: Reference) -> Reference:
     """Another library's solver, on the untraced Python, and with short steps where a pulse could hide."""
     method = "scipy:vode" if reference.methods(system)[0] in (LSODA, "scipy:odeint") else LSODA

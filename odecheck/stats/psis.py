@@ -47,7 +47,7 @@ def smooth(log_ratio: Array) -> Weights:
             warnings.simplefilter("ignore")
             # ArviZ 1.x negates its input, as it expects a log-likelihood.
             smoothed, k_hat = array_stats.psislw(-np.maximum(flat, -700.0), r_eff=1)
-    except ValueError:  # the tail is constant or too short
+    except (ValueError, IndexError):  # the tail is constant or too short
         return Weights(raw, np.nan)
     if not (np.isfinite(k_hat) and np.isfinite(smoothed).all()):
         # Ties at the foot of the tail defeat the fit. If a few draws stand above them, it is heavy.

@@ -44,6 +44,8 @@ def r_hat(draws: Array) -> Array:
 
 def independence(draws: Array) -> float:
     """The effective sample size per draw of one quantity, (chain, draw), by its ranks."""
+    if draws.shape[1] < 8:
+        return 1.0
     with _quietly():
         ess = array_stats.ess(np.nan_to_num(draws), chain_axis=0, draw_axis=1, method="bulk")
     return float(ess / draws.size) if np.isfinite(ess) else 1.0

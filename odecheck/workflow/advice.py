@@ -129,7 +129,9 @@ def advise(
     if log_weight is None and own in first:
         first = first[first.index(own) :]
     trials, best = _scan(bench, first, own, np.inf)
-    fallback = min(trials[::-1], key=lambda trial: (trial.solver == own, trial.shift_bound))
+    tried = [trial for trial in trials if trial.solver != own] or trials
+    least = min(trial.shift_bound for trial in tried)
+    fallback = [trial for trial in tried if trial.shift_bound <= 1.5 * least][-1]
     for family in others:
         limit = 4 * best.evaluations if best and best.evaluations > 0 else 5000 * target.solves
         more, cheapest = _scan(bench, family, None, limit)
@@ -168,9 +170,9 @@ def _message(target: Target, chosen: Trial, trials: list[Trial], failed: bool) -
         parts.append(
             f"The right-hand side switches at t = {times}: restart the solver there, or it can step over."
         )
-    elif target.hidden_switches and failed:
+    elif failed and (target.hidden_switches or not chosen.safe):
         parts.append(
-            "If the right-hand side switches, restart the solver at each switch, or it can step over."
+            "If the right-hand side has a switch or a pulse, restart the solver there, or limit its step."
         )
     return " ".join(parts)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from odecheck.arrays import Array
 from odecheck.models.stan.target import REFINE_HINT
+from odecheck.models.target import Evaluation
 from odecheck.stats.psis import NEGLIGIBLE_SHIFT, k_hat_threshold
 from odecheck.stats.summary import independence
 from odecheck.stats.verdict import Decision, decide
@@ -18,6 +19,7 @@ from odecheck.workflow.runner import Runner
 
 # Rounding that adds more than this to the log ratios (in sd, or to any one) is worth a replay.
 NOISY, FRAGILE = 0.01, 0.1
+LONG = 120  # seconds
 SLOW_SOLVE = 5e-4  # seconds for a replay that is not compiled, as a guess at whether to start workers
 
 
@@ -113,6 +115,9 @@ class Auditor:
     def _climb(self, baseline: Baseline) -> Decision | None:
         """Solve all draws until the ladder has converged, or say why that cannot be done."""
         fit, target, plan, rungs = self.fit, self.target, self._plan, self.rungs
+        # A solve that fails has first used up every budget, and the verdict is known already.
+        if plan.pilot.failed.any() and plan.seconds > LONG:
+            return self._failed(plan.rows, plan.pilot)
         task = Task(tuple(plan.first), sampled=baseline.stored is None, prior=baseline.name == "lp")
         stride = replay_stride(fit, target, free=task.sampled)
         replaying = (task.sampled or stride) and not target.fast_replay
@@ -147,7 +152,9 @@ class Auditor:
             return Decision("inconclusive", "failed_solves", "")
         worst = max(self._r_hats, key=self._r_hats.__getitem__, default="")
         mixing = independence(self.log_ratio.reshape(self.fit.shape))
-        return decide(weights, self._r_hats.get(worst, 1.0), worst, mixing)
+        # With no R-hat at all, no parameter ever moved.
+        unmoved = np.inf if self.fit.shape[1] >= 16 else 1.0
+        return decide(weights, self._r_hats.get(worst, unmoved), worst or "every parameter", mixing)
 
     def _judge(self, baseline: Baseline) -> Decision:
         fit, target, last = self.fit, self.target, self.rungs[-1]
@@ -155,7 +162,9 @@ class Auditor:
         if len(undefined):
             ladder.refuse_undefined(fit, target, last.accuracy, undefined, len(undefined))
         if last.failed.any():
-            return self._failed()
+            stopped, failed_in = self._result["stopped"], self._result["failed_in"]
+            found = Evaluation(last.density, np.empty(0), last.failed, stopped=stopped, failed_in=failed_in)
+            return self._failed(np.arange(fit.size), found)
         decision = self._decide()
         self.record["converged"] = ladder.settled(self.rungs, target.extrapolates)
         if self.record["converged"]:
@@ -184,14 +193,14 @@ class Auditor:
             )
         return decision
 
-    def _failed(self) -> Decision:
-        first, *_ = self.record["failures"] = findings.failures(self.fit, self.target, self._result)
+    def _failed(self, rows: Array, found: Evaluation) -> Decision:
+        first, *_ = self.record["failures"] = findings.failures(self.fit, self.target, rows, found)
         where = f"chain {first['chain']}, draw {first['draw']}" + f", in {first['ode']}" * bool(first["ode"])
         where += "" if np.isnan(first["time"]) else f", at t = {first['time']:.6g}"
         return Decision(
             "inconclusive",
             "failed_solves",
-            f"The reference solve failed for {self.rungs[-1].failed.sum()} of {self.fit.size} draws "
+            f"The reference solve failed for {found.failed.sum()} of {len(rows)} draws tried "
             f"(first: {where}), so their weights are unknown.",
             "See whether the solution blows up or leaves its domain there; a loose solver can step past "
             "that. If it is sound, try another --reference, or a --ladder that ends less tightly.",

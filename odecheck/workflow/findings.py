@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from odecheck.arrays import spread
+from odecheck.arrays import Array, spread
 from odecheck.errors import InputError
 from odecheck.fits.fit import Fit
-from odecheck.models.target import Series, Target
+from odecheck.models.target import Evaluation, Series, Target
 from odecheck.workflow.baseline import Baseline
 from odecheck.workflow.blocks import Result, draws_of
 from odecheck.workflow.ladder import Rung
@@ -47,15 +47,16 @@ def cross_check(fit: Fit, target: Target, rung: Rung) -> Check | None:
     )
 
 
-def failures(fit: Fit, target: Target, result: Result) -> list[dict[str, Any]]:
+def failures(fit: Fit, target: Target, rows: Array, found: Evaluation) -> list[dict[str, Any]]:
+    """The first failed solves among the draws at `rows`."""
     odes = list(dict.fromkeys(series.group for series in target.series)) if target.kind == "ode" else [""]
     return [
         {
-            **dict(zip(("chain", "draw"), divmod(int(row), fit.shape[1]), strict=True)),
-            "ode": odes[min(result["failed_in"][row], len(odes) - 1)],
-            "time": result["stopped"][row],
+            **dict(zip(("chain", "draw"), divmod(int(rows[i]), fit.shape[1]), strict=True)),
+            "ode": "" if found.failed_in is None else odes[min(found.failed_in[i], len(odes) - 1)],
+            "time": np.nan if found.stopped is None else found.stopped[i],
         }
-        for row in np.flatnonzero(result["failed"][-1])[:20]
+        for i in np.flatnonzero(found.failed)[:20]
     ]
 
 
@@ -83,7 +84,9 @@ def saved_output_warnings(baseline: Baseline, rung: Rung, result: Result) -> lis
     target, parts = checker.target, []
     ranked = _ranked(target, result)
     if (relative := max((share for _, _, share in ranked), default=0.0)) > NOTABLE_ERROR:
-        parts.append(f"solution is off by up to {rung.mae:.3g} ({relative:.1%} of a state's size)")
+        parts.append(
+            f"{'saved ' * bool(target.stored)}solution is off by up to {rung.mae:.3g} ({relative:.1%} of a state's size)"
+        )
     if baseline.log_likelihood is not None and target.kind != "approximation":
         rows, accurate = checker.rows, rung.density[checker.rows]
         if target.whole_density:
@@ -91,11 +94,11 @@ def saved_output_warnings(baseline: Baseline, rung: Rung, result: Result) -> lis
             accurate = np.full(len(rows), np.nan) if terms is None else terms.sum(axis=0)
         gap = (baseline.log_likelihood.values[rows] - accurate)[np.isfinite(accurate)]
         if len(gap) and gap.std() > NOTABLE_LOG_LIKELIHOOD:
-            parts.append(f"log-likelihood is off by {gap.std():.2g} (sd over draws)")
+            parts.append(f"saved log-likelihood is off by {gap.std():.2g} (sd over draws)")
     if not parts:
         return []
     return [
-        f"The fit's saved {' and its saved '.join(parts)}. "
+        f"The fit's {' and its '.join(parts)}. "
         "For plots and LOO, use the result's trajectories() and log_likelihood()."
     ]
 

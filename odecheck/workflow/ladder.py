@@ -10,7 +10,7 @@ import numpy as np
 from odecheck.arrays import Array, spread
 from odecheck.errors import InputError
 from odecheck.fits.fit import Fit
-from odecheck.models.target import PILOT_DRAWS, Target
+from odecheck.models.target import PILOT_DRAWS, Evaluation, Target
 from odecheck.stats.psis import NEGLIGIBLE_SHIFT, Weights, smooth
 from odecheck.workflow.blocks import Result, draws_of
 
@@ -130,7 +130,8 @@ class Plan:
     first: list[Any]  # rungs that all draws are solved at in one pass
     later: list[Any]  # added one at a time until they converge
     seconds: float  # expected for the first pass
-    witness: Array  # the pilot's densities, which a cache must agree with
+    rows: Array  # of the few draws
+    pilot: Evaluation  # theirs, at the last of the first rungs
 
 
 def plan(fit: Fit, target: Target, fixed: Sequence[Any] | None) -> Plan:
@@ -156,9 +157,11 @@ def plan(fit: Fit, target: Target, fixed: Sequence[Any] | None) -> Plan:
         rung.log_ratio = rung.density - (0 if own is None else own)
         if len(rungs) > 1:
             rung.change = change(rungs[-2].log_ratio, rung.log_ratio)
+        if by_tolerance and found.failed.all():
+            break
         if fixed is not None or (by_tolerance and accuracy > 1e-8):
             continue
-        if found.failed.all() or settled(rungs, target.extrapolates, margin=1 if target.extrapolates else 4):
+        if settled(rungs, target.extrapolates, margin=1 if target.extrapolates else 4):
             break
         if own is not None and (hopeless(rungs) or seconds > 3600):
             break
@@ -167,9 +170,8 @@ def plan(fit: Fit, target: Target, fixed: Sequence[Any] | None) -> Plan:
         refuse_undefined(fit, target, rung.accuracy, rows[undefined], None)
     shown = 3 if target.fast_reference or target.extrapolates else 2
     chosen = rungs if fixed is not None or target.kind == "approximation" else rungs[-shown:]
-    return Plan(
-        [r.accuracy for r in chosen], accuracies[len(rungs) :], sum(r.seconds for r in chosen), rung.density
-    )
+    seconds = sum(rung.seconds for rung in chosen)
+    return Plan([rung.accuracy for rung in chosen], accuracies[len(rungs) :], seconds, rows, found)
 
 
 def refuse_undefined(fit: Fit, target: Target, accuracy: Any, rows: Array, total: int | None) -> None:
