@@ -4,15 +4,35 @@ from typing import Any
 
 from odecheck.models.stan.calls import Call
 from odecheck.models.stan.program import Program
+from odecheck.models.stan.structure import TYPES, functions
+from odecheck.models.stan.tokens import Token, closing, inline, split, text_at
 from odecheck.solver import Solver
 
+_CALLERS = 4  # how far up a tolerance is followed
 _CONTROLS = {"newton": ("step", "ftol"), "powell": ("rtol", "ftol"), "adjoint": ("rtol",)}
+
+
+def _value(program: Program, text: str, at: Token, depth: int = 0) -> float | None:
+    """A function's argument is followed to where the function is called, if all callers agree."""
+    tokens = program.tokens
+    for function, definitions in functions(tokens).items():
+        for args, code in definitions:
+            names = [text_at(arg, len(arg) - 1) for arg in args]
+            if text in names and any(token is at for token in code):
+                position, found = names.index(text), set()
+                for i, token in enumerate(tokens):
+                    is_call = text_at(tokens, i + 1) == "(" and text_at(tokens, i - 1) not in (*TYPES, "void")
+                    if token.text == function and is_call and depth < _CALLERS:
+                        given = split(tokens[i + 2 : closing(tokens, i + 1)])[position : position + 1]
+                        found |= {_value(program, inline(arg), token, depth + 1) for arg in given}
+                return found.pop() if len(found) == 1 else None
+    return program.value(text)
 
 
 def describe(program: Program, call: Call) -> dict[str, Any]:
     """A call with the values of its tolerances, or None for those that the data does not fix."""
     texts = dict(zip(_CONTROLS.get(call.form.method, ("rtol", "atol")), call.controls, strict=False))
-    values = {name: program.value(text) for name, text in texts.items()}
+    values = {name: _value(program, text, call.name) for name, text in texts.items()}
     shown = ", ".join(f"{n}={texts[n] if value is None else f'{value:g}'}" for n, value in values.items())
     name = call.name
     return {"function": name.text, "place": name.place, **values, "text": f"{name.text}({shown})"}

@@ -70,7 +70,7 @@ class Parameters:
     @cached_property
     def _bounds(self) -> Bounds:
         """Those that the data fixes, found by constraining values that are very far out."""
-        bounds = {}
+        bounds: Bounds = {}
         for statement in split(structure.body(self._program.tokens, "parameters"), ";"):
             words = {token.text for token in statement}
             if words & {"lower", "upper"} and words & _ELEMENTWISE:

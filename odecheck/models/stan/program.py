@@ -12,6 +12,7 @@ from odecheck.arrays import Array
 from odecheck.errors import InputError, listing
 from odecheck.models.stan import structure
 from odecheck.models.stan.generated import as_generated
+from odecheck.models.stan.map_rect import without_map_rect
 from odecheck.models.stan.rewrite import Setting, rewrite
 from odecheck.models.stan.tokens import Tokens, render, text_at, written
 from odecheck.models.stan.upgrade import upgrade
@@ -19,7 +20,7 @@ from odecheck.solvers.stan_runtime import StanError, StanModel, data_text, stan_
 
 _USE_PYTHON = "Write the ODE and the likelihood as a model.py instead; `odecheck init FIT` starts one."
 _TORSTEN = re.compile(r"pmx_\w+|PKModel\w+|linOdeModel|(general|mix)Ode\w*Model\w*")
-_ABOUT_DATA = re.compile(r"\bdata\b|dims|dimension|size|must be|Variable:|range|bounds|reject", re.I)
+_ABOUT_DATA = re.compile(r"prepare_data|MIR check|Variable:|dims|dimension|out of (range|bounds)")
 
 # Without its generated quantities; with them; or with the density as the only one.
 Form = Literal["density", "whole", "generated"]
@@ -58,16 +59,25 @@ class Program:
             raise InputError(f"{label} is empty. Give the program that was sampled.")
         self.label = label
         whole, self.originals = upgrade(tokens)
-        # Generated quantities are no part of the density, and are often most of the cost.
-        self.tokens = structure.without(whole, "generated quantities")
-        self._forms = {"density": self.tokens, "whole": whole, "generated": as_generated(self.tokens)}
+        self._use(whole)
         self.declared = structure.declarations(self.tokens, "data")
-        self._sources: dict[tuple[Setting | None, Form], tuple[str, list[str]]] = {}
         self._texts: dict[Change, str] = {}
         given = {name: self.originals.get(name, name) for name in self.declared}
         self._missing = [original for original in given.values() if original not in data]
         # Stan lets an empty array be left out.
         self.data = {name: self._typed(name, data.get(old, [])) for name, old in given.items()}
+        if (looped := without_map_rect(whole)) is not whole:
+            self._use(looped)
+            try:
+                self.model()
+            except StanError:
+                self._use(whole)
+
+    def _use(self, whole: Tokens) -> None:
+        # Generated quantities are no part of the density, and are often most of the cost.
+        self.tokens = structure.without(whole, "generated quantities")
+        self._forms = {"density": self.tokens, "whole": whole, "generated": as_generated(self.tokens)}
+        self._sources: dict[tuple[Setting | None, Form], tuple[str, list[str]]] = {}
 
     def _typed(self, name: str, value: Any) -> Any:
         """R and spreadsheets write 2.0 for 2."""
@@ -134,7 +144,7 @@ class Program:
                     f"{self.label} needs data {listing(self._missing)}, which was not given. "
                     "Give it with --data."
                 )
-            if _ABOUT_DATA.search(text) and not re.search(r"unsupported|not supported|^mir:", text, re.I):
+            if _ABOUT_DATA.search(text) and not re.search(r"unsupported|not supported", text, re.I):
                 return f"Stan cannot set up {self.label} with this data: {text}. Give the fit's own data."
             return f"stanli cannot run {self.label}: {text}. {_USE_PYTHON}"
         defined = structure.functions(self.tokens)

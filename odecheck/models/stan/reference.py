@@ -103,7 +103,7 @@ class Reference:
                 gap = self.density(few, settings, form="density") - self.density(
                     few, settings, form="generated"
                 )
-            if np.isfinite(gap).all() and np.ptp(gap) < 1e-5:
+            if np.isfinite(gap).all() and np.ptp(gap) < 1e-4:
                 self._offset = float(np.median(gap))
                 return
 

@@ -17,14 +17,16 @@ vector odecheck_{0}(real t, vector y, array[] real theta, data array[] real x_r,
   return to_vector({0}(t, to_array_1d(y), theta, x_r, x_i));
 }}"""
 _OLD_ARGUMENTS = "real t, vector y, array[] real theta, data array[] real x_r, data array[] int x_i"
-# stanli evaluates an argument, here the whole solve, each time that it is used.
-_TO_OLD = """
-array[,] real odecheck_arrays(array[] vector solved, int times, int states) {
-  array[times] vector[states] y = solved;
-  array[times, states] real result;
-  for (i in 1:times) result[i] = to_array_1d(y[i]);
+# The solution as the call returned it. stanli would repeat the solve for each use of `solved`.
+_RESULT = """
+{returns} odecheck_{name}(array[] vector solved, int times, int states) {{
+  array[times] vector[states + {extra}] y = solved;
+  {declaration} result;
+  for (i in 1:times) for (j in 1:states) result[i, j] = y[i, j];
   return result;
-}"""
+}}"""
+_ARRAYS = {"name": "arrays", "returns": "array[,] real", "declaration": "array[times, states] real"}
+_VECTORS = {"name": "vectors", "returns": "array[] vector", "declaration": "array[times] vector[states]"}
 # Stan's solvers have no largest step. One more state, a fast wave, gives any of them one.
 _PACED = """
 vector odecheck_paced_{function}(real odecheck_t, vector odecheck_y, real odecheck_w,
@@ -97,15 +99,18 @@ class _Rewriter:
         most = EXPLICIT_STEPS + 10 * setting.steps if setting.explicit else limits.STEPS
         states, signatures = f"num_elements({y0})", [args for args, _ in self._defined.get(function, [])]
         if kind == "old_ode":
-            self.helpers |= dict.fromkeys([_FROM_OLD.format(function), _TO_OLD])
+            self.helpers[_FROM_OLD.format(function)] = None
             function, y0 = f"odecheck_{function}", f"to_vector({y0})"
             signatures = [split(written(_OLD_ARGUMENTS, call.name))]
         if setting.steps:
             function, y0 = self._paced(function, signatures), f"append_row({y0}, 1.0)"
-            extra = [f"{float(setting.steps)} / (max({ts}) - ({t0}))", f"{_WAVE} * {rtol}", *extra]
+            extra = [f"{float(setting.steps)} / (({ts})[size({ts})] - ({t0}))", f"{_WAVE} * {rtol}", *extra]
         text = f"ode_{method}_tol({', '.join([function, y0, t0, ts, rtol, atol, str(most), *extra])})"
-        text += f"[:, 1:{states}]" * bool(setting.steps)
-        return f"odecheck_arrays({text}, size({ts}), {states})" if kind == "old_ode" else text
+        if kind != "old_ode" and not setting.steps:
+            return text
+        result = _ARRAYS if kind == "old_ode" else _VECTORS
+        self.helpers[_RESULT.format(**result, extra=int(setting.steps > 0))] = None
+        return f"odecheck_{result['name']}({text}, size({ts}), {states})"
 
     def _paced(self, function: str, signatures: list[list[Tokens]]) -> str:
         for args in signatures:

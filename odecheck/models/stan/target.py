@@ -58,6 +58,11 @@ class StanTarget(Target):
         self._reference = Reference(program, self._parameters, self._calls, few)
         self._describe()
         self._bind_values(few, pilot.fit)
+        if np.isnan(self._density(few)).all():
+            self.notes.append(
+                f"{label} gives no density at the fit's draws. If this is the program and the data that were "
+                "sampled, stanli cannot run it: write it as a model.py."
+            )
         if find_switches(program.tokens, [call for call in self._calls if call.form.kind == "dae"]).likely:
             self.notes.append(
                 "The DAE may switch in time. Nothing checks that the solver does not step over a short pulse."

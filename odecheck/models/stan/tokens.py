@@ -155,10 +155,12 @@ def inline(tokens: Sequence[Token]) -> str:
 
 def render(tokens: Sequence[Token]) -> tuple[str, list[str]]:
     """Source text, and where each of its lines came from."""
-    parts, places = [], []
+    parts: list[str] = []
+    places: list[str] = []
     last = None
-    for token in tokens:
-        if (token.file, token.line) != last:
+    for i, token in enumerate(tokens):
+        # Older compilers allowed a line break in the name of a block.
+        if (token.file, token.line) != last and text_at(tokens, i - 1) not in ("transformed", "generated"):
             parts.append("\n" * bool(places))
             places.append(token.place)
             last = token.file, token.line

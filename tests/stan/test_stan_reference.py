@@ -1,0 +1,142 @@
+"""Programs on which a tighter tolerance alone gives the wrong answer."""
+
+import numpy as np
+import pytest
+from scipy.special import ndtr
+from stan_cases import (
+    SOLVE,
+    TIMES,
+    assert_ratios,
+    audited,
+    draws,
+    exact_log_ratio,
+    exact_mean,
+    program,
+    sampled,
+)
+
+START, WIDTH, DOSE = 4.2, 0.004, 0.02
+BOX = f"(t > {START} && t < {START + WIDTH}) * {DOSE / WIDTH}"
+
+
+def after_box(fit):
+    (k,) = draws(fit, "k")
+    left = DOSE / WIDTH / k * np.expm1(k * WIDTH) * np.exp(-k * (TIMES - START))
+    return exact_mean(fit) + (TIMES > START) * left
+
+
+def after_bump(fit):
+    (k,) = draws(fit, "k")
+    width = WIDTH / 4
+    left = DOSE * np.exp(-k * (TIMES - START) + (k * width) ** 2 / 2) * ndtr((TIMES - START) / width)
+    return exact_mean(fit) + left
+
+
+PULSES = {
+    "in a helper": (
+        SOLVE,
+        f"real rate(real t) {{ return {BOX}; }}\n"
+        "vector decay(real time, vector y, real k) { return rate(time) - k * y; }",
+        after_box,
+    ),
+    "smooth": (
+        SOLVE,
+        "vector decay(real t, vector y, real k) {"
+        f" return {DOSE} * exp(normal_lpdf(t | {START}, {WIDTH / 4})) - k * y; }}",
+        after_bump,
+    ),
+    "on a clock state": (
+        SOLVE.replace("[a]'", "[a, 0]'"),
+        f"vector decay(real unused, vector y, real k) {{ real t = y[2]; return [{BOX} - k * y[1], 1]'; }}",
+        after_box,
+    ),
+    "in the old interface": (
+        "mu = to_vector(integrate_ode_rk45(decay, {a}, 0.0, ts, {k}, x_r, x_i, tol, tol, 1e3)[:, 1]);",
+        "array[] real decay(real t, array[] real y, array[] real p, array[] real x_r, array[] int x_i) {"
+        f" return {{{BOX} - p[1] * y[1]}}; }}",
+        after_box,
+    ),
+    "stiff": (
+        "mu = to_vector(ode_bdf_tol(decay, [a, a]', 0, ts, 1e-4, 1e-4, 10000, k)[:, 2]);",
+        f"vector decay(real t, vector y, real k) {{ return [{BOX} - k * y[1], 1e8 * (y[1] - y[2])]'; }}",
+        after_box,
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", PULSES)
+def test_the_reference_finds_a_pulse_that_the_sampler_stepped_over(kind, tmp_path):
+    solve, functions, mean = PULSES[kind]
+    code = program(solve, functions)
+    fit = sampled(code, draws=30)
+    result = audited(tmp_path, code, fit)
+    expected = exact_log_ratio(fit, mean(fit))
+    assert np.ptp(expected - exact_log_ratio(fit)) > 0.1, "the pulse must matter"
+    assert_ratios(result, expected, within=5e-3)
+    assert result.to_dict()["shift_bound"] > 0.05
+    assert result.to_dict()["converged"]
+
+
+def test_smooth_forcing_needs_no_short_steps(tmp_path):
+    forced = "vector decay(real t, vector y, real k) { return -k * y * (1 + 0.1 * sin(t)); }"
+    result = audited(tmp_path, program(SOLVE.replace("tol, tol", "1e-6, 1e-6"), forced))
+    assert result.verdict == "reliable"
+    assert result.to_dict()["model"]["reference"] == "ode_ckrk_tol"
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e-15, 1e9])
+def test_states_of_any_size_are_solved_accurately(unit, tmp_path):
+    code = program(f"mu = a * to_vector(ode_rk45(decay, [{unit}]', 0, ts, k)[:, 1]) / {unit};")
+    fit = sampled(code)
+    result = audited(tmp_path, code, fit)
+    expected = exact_log_ratio(fit)
+    assert (np.ptp(expected) > 0.01) == (unit < 1), "the default absolute tolerance is too loose for them"
+    assert_ratios(result, expected)
+
+
+def test_a_state_that_decays_to_nothing_is_not_rejected_for_its_sign(tmp_path):
+    functions = "vector decay(real t, vector y, real k) { return [-k * y[1], -12 * y[2]]'; }"
+    solve = """array[N] vector[2] y = ode_rk45_tol(decay, [a, 1]', 0, ts, 1e-6, 1e-30, 10000, k);
+        mu = to_vector(y[:, 1]);
+        if (min(y[:, 2]) <= 0) reject("negative");"""
+    fit = sampled(code := program(solve, functions))
+    result = audited(tmp_path, code, fit)
+    assert result.verdict == "reliable"
+    assert_ratios(result, exact_log_ratio(fit))
+
+
+def test_a_tolerance_that_is_also_a_floor_in_the_likelihood_keeps_its_value(tmp_path):
+    code = program(model="obs ~ normal(fmax(mu, 10 * tol), 0.03 + tol);")
+    fit = sampled(code)
+    assert_ratios(audited(tmp_path, code, fit), exact_log_ratio(fit, np.maximum(exact_mean(fit), 0.2)))
+
+
+MODEL_BLOCKS = {
+    "target": "target += -square((obs - mu) / 0.05) / 2;",
+    "loop": "for (n in 1:N) if (ts[n] > 0) obs[n] ~ normal(mu[n], 0.05); else target += -1;",
+    "truncated": "for (n in 1:N) obs[n] ~ normal(mu[n], 0.05) T[-5, ];",
+    "constants by branch": "if (a > 2) obs ~ normal(mu, 0.05); else target += -200 * dot_self(obs - mu);",
+    "lp function": "observe_lp(obs, mu);",
+    "reduce_sum": "target += reduce_sum(part_lpdf, to_array_1d(obs), 1, mu);",
+}
+
+
+@pytest.mark.parametrize("kind", MODEL_BLOCKS)
+def test_every_way_to_write_the_likelihood_gives_the_same_ratios(kind, tmp_path):
+    functions = """vector decay(real t, vector y, real k) { return -k * y; }
+        void observe_lp(vector obs, vector mu) { obs ~ normal(mu, 0.05); }
+        real part_lpdf(array[] real obs, int i, int j, vector mu) {
+          return normal_lpdf(obs | mu[i:j], 0.05);
+        }"""
+    fit = sampled(code := program(SOLVE, functions, model=MODEL_BLOCKS[kind]), draws=30)
+    assert_ratios(audited(tmp_path, code, fit), exact_log_ratio(fit))
+
+
+def test_a_solution_that_blows_up_is_inconclusive(tmp_path):
+    functions = "vector decay(real t, vector y, real k) { return [-k * y[1], square(y[2])]'; }"
+    solve = """array[N] vector[2] y = ode_ckrk_tol(decay, [a, 0.21]', 0, ts, 1e6, 1e6, 1000, k);
+        mu = to_vector(y[:, 1]) + 1e-9 * sin(y[N, 2]);"""
+    code = program(solve, functions)
+    result = audited(tmp_path, code, sampled(code, draws=5))
+    assert result.verdict == "inconclusive"
+    assert "failed" in result.reason
