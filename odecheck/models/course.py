@@ -127,8 +127,8 @@ class Course:
         names = getattr(getattr(ode.rhs, "__code__", None), "co_varnames", ())[:2]
         if names[1:] in (("t",), ("time",)) and names[0] != "self":
             raise InputError(
-                f"`rhs` takes ({', '.join(names)}, ...), as for `odeint`, but it is called as rhs(t, y, *args). "
-                "Swap its first two arguments."
+                f"`rhs` takes ({', '.join(names)}, ...), as for `odeint`, but it is called as "
+                "rhs(t, y, *args). Swap its first two arguments."
             )
         args = self._args(lambda f: f, p)
         with calling(

@@ -84,9 +84,8 @@ def saved_output_warnings(baseline: Baseline, rung: Rung, result: Result) -> lis
     target, parts = checker.target, []
     ranked = _ranked(target, result)
     if (relative := max((share for _, _, share in ranked), default=0.0)) > NOTABLE_ERROR:
-        parts.append(
-            f"{'saved ' * bool(target.stored)}solution is off by up to {rung.mae:.3g} ({relative:.1%} of a state's size)"
-        )
+        what = "saved solution" if target.stored else "solution"
+        parts.append(f"{what} is off by up to {rung.mae:.3g} ({relative:.1%} of a state's size)")
     if baseline.log_likelihood is not None and target.kind != "approximation":
         rows, accurate = checker.rows, rung.density[checker.rows]
         if target.whole_density:

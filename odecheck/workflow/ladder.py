@@ -170,7 +170,10 @@ def plan(fit: Fit, target: Target, fixed: Sequence[Any] | None) -> Plan:
         refuse_undefined(fit, target, rung.accuracy, rows[undefined], None)
     shown = 3 if target.fast_reference or target.extrapolates else 2
     chosen = rungs if fixed is not None or target.kind == "approximation" else rungs[-shown:]
-    seconds = sum(rung.seconds for rung in chosen)
+    # With compiled lanes, most of the time that a few draws take does not grow with their number.
+    seconds = sum(rung.seconds for rung in chosen) * (
+        0.2 if target.fast_reference and not found.failed.any() else 1
+    )
     return Plan([rung.accuracy for rung in chosen], accuracies[len(rungs) :], seconds, rows, found)
 
 
