@@ -28,6 +28,14 @@ def _ladder(_: click.Context, __: click.Parameter, text: str | None) -> list[flo
         raise click.BadParameter("give numbers with commas between them, such as 1e-6,1e-8") from None
 
 
+def _fit_and_model(_: click.Context, __: click.Parameter, paths: tuple[Path, ...]) -> tuple[Path, ...]:
+    if len(paths) < 2 or paths[-1].suffix.lower() not in (".py", ".stan"):
+        raise InputError(
+            "Name the fit, and then its model.py or model.stan. `odecheck init FIT` starts a model.py."
+        )
+    return paths
+
+
 def _together(*decorators: Decorator) -> Decorator:
     def apply(function: Any) -> Any:
         for decorator in reversed(decorators):
@@ -38,8 +46,7 @@ def _together(*decorators: Decorator) -> Decorator:
 
 
 _inputs = _together(
-    click.argument("fit", nargs=-1, required=True, type=_PATH),
-    click.argument("model", type=_PATH),
+    click.argument("paths", nargs=-1, type=_PATH, metavar="FIT... MODEL", callback=_fit_and_model),
     click.option(
         "--data",
         multiple=True,
@@ -122,9 +129,7 @@ def cli() -> None:
 @_reports
 @_running
 @click.option("--quiet", is_flag=True, help="Print nothing but errors.")
-def audit(
-    fit: tuple[Path, ...], model: Path, strict: bool, var_names: tuple[str, ...], **options: Any
-) -> int:
+def audit(paths: tuple[Path, ...], strict: bool, var_names: tuple[str, ...], **options: Any) -> int:
     """Solve each draw of FIT again, accurately, and say whether solver error changed the posterior.
 
     FIT is a file, several chain files or a folder. MODEL is a model.py, which is run, or a model.stan.
@@ -136,7 +141,7 @@ def audit(
     from odecheck.report import terminal
 
     names = [name for given in var_names for name in given.replace(",", " ").split()]
-    result = api.audit(fit, model, var_names=names or None, **options)
+    result = api.audit(paths[:-1], paths[-1], var_names=names or None, **options)
     if not options["quiet"]:
         terminal.show(terminal.audit(result.to_dict()))
     if options["resampled"] and EXIT_STATUS[result.verdict]:
@@ -147,7 +152,7 @@ def audit(
 @cli.command(short_help="Find the cheapest solver setting that is safe.")
 @_inputs
 @_running
-def advise(fit: tuple[Path, ...], model: Path, **options: Any) -> int:
+def advise(paths: tuple[Path, ...], **options: Any) -> int:
     """Replay other solver settings on the draws of FIT, and recommend the cheapest that is safe.
 
     Exit status: 0 with a setting, 2 bad input, 3 if the audit gives nothing to judge by.
@@ -155,7 +160,7 @@ def advise(fit: tuple[Path, ...], model: Path, **options: Any) -> int:
     from odecheck import api
     from odecheck.report import terminal
 
-    found = api.advise(fit, model, **options)
+    found = api.advise(paths[:-1], paths[-1], **options)
     terminal.show(
         terminal.advice(found.audit.to_dict(), found.table.to_dict("records"), found.message, found.paste)
     )

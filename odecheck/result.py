@@ -13,7 +13,7 @@ import xarray as xr
 from odecheck.arrays import Array
 from odecheck.errors import InputError
 from odecheck.files import check_outputs, write_file
-from odecheck.fits.fit import SAMPLE_DIMS, Fit
+from odecheck.fits.fit import SAMPLE_DIMS, Fit, stamp
 from odecheck.fits.read import read_fit
 from odecheck.fits.text import parse_json, read_text, require_file
 from odecheck.fits.write import write_netcdf
@@ -235,7 +235,8 @@ class Audit:
 
     def to_netcdf(self, path: PathLike) -> None:
         """Write what `--output` writes."""
-        base = self._draws().netcdf
+        fit = self._draws()
+        base = fit.netcdf if fit.netcdf and stamp(fit.netcdf) == fit.stamp else None
         write_netcdf(self._target(path), {"odecheck": self._group()} if base else self._groups(), base)
 
     def _view(self) -> View:

@@ -80,7 +80,8 @@ def test_summary_options(cli, tmp_path):
     ("args", "message"),
     [
         ("nothing.nc tmdd/model.py", "no file nothing.nc"),
-        ("tmdd/model.py tmdd/fit.nc", "comes after the fit|tmdd/model.py"),
+        ("tmdd/model.py tmdd/fit.nc", "and then its model"),
+        ("tmdd/fit.nc", "and then its model"),
         ("tmdd/fit.nc lynx_hare/model.py", "line 14: The model needs data `stages`"),
         ("tmdd/fit.nc lynx_hare/model.py --data lynx_hare/data.json", "needs `z0`.*k_on"),
         (f"{TMDD} --solver dopri", "no solver named"),

@@ -96,6 +96,15 @@ def test_stored_result_opens_whole_and_audits_again_from_unweighted_draws(result
         again.to_netcdf(tmp_path / "a.nc")
 
 
+def test_a_result_outlives_its_fit_being_overwritten(fit, tmp_path):
+    fit.to_netcdf(tmp_path / "fit.nc", engine="h5netcdf")
+    first = odecheck.audit(tmp_path / "fit.nc", DECAY.model(EULER))
+    DECAY.fit(EULER, draws=50).to_netcdf(tmp_path / "fit.nc", engine="h5netcdf")
+    first.to_netcdf(tmp_path / "audited.nc")
+    stored = odecheck.load(tmp_path / "audited.nc").to_datatree()
+    xr.testing.assert_equal(stored["log_likelihood"].to_dataset(), fit["log_likelihood"].to_dataset())
+
+
 @pytest.mark.parametrize("name", ["version-1.nc", "version-1.json"])
 def test_version_1_files_open(name, tmp_path):
     """These two files are never made again: they stand for what users have stored."""

@@ -13,6 +13,7 @@ from scipy import stats
 import odecheck
 from odecheck import ODE, Dose, InputError, Model, Reset, Solver
 from odecheck.models.across import Across
+from odecheck.solvers import cvode
 
 RK4 = Solver("rk4", steps=40)
 TIMES = np.array([3.0, 0.0, 1.0, 1.0, 6.0])
@@ -154,6 +155,21 @@ def test_a_state_that_has_all_but_decayed_is_resolved_under_a_logarithm():
     result = odecheck.audit(fit(), model)
     assert result.verdict == "reliable"
     np.testing.assert_allclose(result.log_likelihood()[..., 0, 0], -100 * K, atol=1e-3)
+
+
+@pytest.mark.parametrize("missing", ["", "it is not installed"])
+def test_stiff_draws_move_to_cvode_or_else_to_lsoda_with_a_note(missing, monkeypatch):
+    if missing:
+        monkeypatch.setattr(cvode, "unavailable", lambda: missing)
+    rate = np.where(K > 0.57, 1e7, 1.0)
+    given = ode(lambda t, y, r: [r * (y[1] - y[0]), -y[1]], y0=[1.0, 1.0], args=lambda p: (p.rate + 1,))
+    model = Model(given, log_likelihood=lambda y, p: y, solver=Solver("scipy:odeint", tol=1e-9))
+    result = odecheck.audit(fit(rate=(DIMS, rate)), model)
+    assert set(result.to_dict()["model"]["methods"]) == {"dop853", "scipy:LSODA" if missing else "cvode:bdf"}
+    assert any("CVODE is unavailable" in note for note in result.warnings) == bool(missing)
+    r = rate[..., None] + 1
+    exact = (r * np.exp(-TIMES) - np.exp(-r * TIMES)) / (r - 1)
+    np.testing.assert_allclose(result.solutions()[..., :5], exact, rtol=1e-5)
 
 
 def test_a_subject_may_have_no_observations():

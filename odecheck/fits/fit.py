@@ -39,6 +39,10 @@ def _column_major(variable: xr.Variable) -> bool:
     return variable.ndim > 2 and set(variable.dims[-2:]) == set(SAMPLE_DIMS)
 
 
+def stamp(path: Path) -> tuple[int, int] | None:
+    return (path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else None
+
+
 def is_numeric(variable: xr.Variable) -> bool:
     return variable.dtype.kind in "fiub" and set(SAMPLE_DIMS) <= set(variable.dims)
 
@@ -65,6 +69,7 @@ class Fit:
     attrs: dict[str, object] = field(default_factory=dict)
     incomplete: dict[str, str] = field(default_factory=dict)  # variables with columns missing, and which
     netcdf: Path | None = None  # a file that holds exactly these groups
+    stamp: tuple[int, int] | None = None  # of that file, when it was read
     _kept: dict[tuple[str, str], Array] = field(default_factory=dict, repr=False)
 
     @property

@@ -14,10 +14,11 @@ import xarray as xr
 from odecheck import limits
 from odecheck.errors import InputError, listing
 from odecheck.fits.chains import equalise, refuse_if_not_mcmc
-from odecheck.fits.fit import SAMPLE_DIMS, Fit
+from odecheck.fits.fit import SAMPLE_DIMS, Fit, stamp
 
 RESAMPLED = "odecheck_resampled"  # the attribute that marks draws as already corrected
 SLASH = "\u2215"  # stands for "/" in a stored name such as CL/F, which netCDF takes for a path
+LOADED_BYTES = 16 * 2**20
 _ALIASES = {"chains": "chain", "walker": "chain", "draws": "draw", "iteration": "draw", "sample": "draw"}
 _OPTIONS: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
 # Codecs are named by the file, and some run code to decode.
@@ -44,7 +45,12 @@ def read_netcdf(path: Path) -> dict[str, xr.Dataset]:
                     return {"/": xr.open_dataset(path, engine="scipy", **_OPTIONS)}
             with h5py.File(path, "r") as raw:
                 raw.visititems(lambda name, item: _check_length(path, name, getattr(item, "shape", None)))
-            return dict(xr.open_groups(path, engine="h5netcdf", phony_dims="sort", **_OPTIONS))
+            groups = dict(xr.open_groups(path, engine="h5netcdf", phony_dims="sort", **_OPTIONS))
+            if sum(group.nbytes for group in groups.values()) <= LOADED_BYTES:
+                # With no handle on it, the file is free to be overwritten by the next fit.
+                for group in [group.load() for group in groups.values()]:
+                    group.close()
+            return groups
     except InputError:
         raise
     except Exception as error:  # damaged bytes surface as almost any type
@@ -164,7 +170,7 @@ def from_groups(found: Mapping[str, xr.Dataset], label: str, path: Path | None =
     for name in {"sample_stats", "log_likelihood"} & groups.keys():
         intact &= _align(fit, name)
     if _trim_padding(fit) and intact and path is not None and path.is_file():
-        fit.netcdf = path
+        fit.netcdf, fit.stamp = path, stamp(path)
     return fit
 
 

@@ -124,7 +124,7 @@ class Course:
             raise InputError(
                 f"`y0`{self._of} gave {len(y0)} values, but `states` names {len(ode.states or ())}."
             )
-        names = getattr(getattr(ode.rhs, "__code__", None), "co_varnames", ())[:2]
+        names: Any = getattr(getattr(ode.rhs, "__code__", None), "co_varnames", ())[:2]
         if names[1:] in (("t",), ("time",)) and names[0] != "self":
             raise InputError(
                 f"`rhs` takes ({', '.join(names)}, ...), as for `odeint`, but it is called as "

@@ -101,15 +101,12 @@ class OdeTarget(Target):
             self._references = [tuning.tune(group.system, group.batch, method) for group in typical]
         pairs = list(zip(self._references, typical, strict=True))
         firsts = [reference.methods(group.system)[0] for reference, group in pairs]
-        if cvode_missing := any(m.startswith("cvode:") for m in (method, *firsts)) and cvode.unavailable():
-            self.notes.append(
-                f"CVODE is unavailable ({cvode_missing}), so SciPy's LSODA takes its place, slowly."
-            )
-            firsts = [solve.LSODA if name.startswith("cvode:") else name for name in firsts]
+        firsts = [solve.LSODA if m.startswith("cvode:") and cvode.unavailable() else m for m in firsts]
         self.reference = ", ".join(name for name, _ in Counter(firsts).most_common())
         self.fast_reference = set(firsts) == {"dop853"}
         self.extrapolates = method in FIXED_STEP
         self.accuracy_name = "steps" if self.extrapolates else "tolerance"
+        self._traced = any(group.system.program for group in typical)
         self._hidden = not all(group.system.located for group in typical)
         for reason in list(dict.fromkeys(g.system.untraced for g in typical if g.system.program is None))[:2]:
             self.notes.append(
@@ -260,6 +257,12 @@ class OdeTarget(Target):
     @property
     def hidden_switches(self) -> bool:
         return self._hidden
+
+    def notes_on(self, methods: dict[str, Any]) -> list[str]:
+        meant = self._method.startswith("cvode:") or (self._method == "auto" and self._traced)
+        if meant and solve.LSODA in methods and (why := cvode.unavailable()):
+            return [f"CVODE is unavailable ({why}), so SciPy's LSODA took its place, slowly."]
+        return []
 
     def candidates(self) -> list[list[Solver]]:
         assert self.solver is not None

@@ -111,6 +111,10 @@ class Target(ABC):
         """Whether there may be discontinuities that the reference does not know of."""
         return False
 
+    def notes_on(self, methods: dict[str, Any]) -> list[str]:
+        """What is worth saying of the methods that the reference came to use."""
+        return []
+
     def untouched(self, draws: Draws) -> str:
         """Why tightening does nothing to this model, or ''."""
         return ""

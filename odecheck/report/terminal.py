@@ -52,7 +52,7 @@ def _context(record: dict[str, Any]) -> str:
     if record["baseline"]:
         parts.append(f"baseline {record['baseline']}")
     if record["ladder"]:
-        parts.append(f"reference {model['reference']}")
+        parts.append(f"reference {', '.join(model['methods']) or model['reference']}")
     if record["noise_floor"] and record["precision"] != "full precision":
         parts.append(f"noise floor {record['noise_floor']:.1g} ({record['precision']})")
     return "; ".join(parts) + "."

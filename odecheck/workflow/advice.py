@@ -20,7 +20,7 @@ from odecheck.workflow.paste import paste_line
 SAFE_K_HAT = 0.5
 # Shift bounds. After a failed fit the draws are not where the posterior is, so more is asked.
 SAFE_BOUND, SAFE_BOUND_AFTER_FAILURE = 0.3, 0.1
-# Over seven TMDD fits, BDF(0.05), which triples NUTS's leapfrog steps, reads 0.08 to 0.58, and BDF(0.01),
+# Over 11 TMDD fits, BDF(0.05), which triples NUTS's leapfrog steps, reads 0.08 to 0.58, and BDF(0.01),
 # which adds none, reads 0.014 to 0.04. The settings between them save no time. See docs/paper.md.
 ROUGH = 0.05
 SLICES, POINTS, SPACING = 12, 7, 0.05
@@ -160,7 +160,8 @@ def _message(target: Target, chosen: Trial, trials: list[Trial], failed: bool) -
     elif chosen is own:
         parts = [f"Keep {name}: no cheaper setting has a safe margin."]
     elif failed or own is None or not own.safe:
-        parts = [f"Sample {'again' if failed else 'next time'} with {name}, and audit that fit."]
+        when = "Sample again" if failed else "For a wider margin, make the next fit"
+        parts = [f"{when} with {name}, and audit the result."]
     else:
         parts = [f"{name} is enough, and cheaper than {target.description}. Audit each fit made with it."]
     if target.no_replay and target.solver is not None and chosen.solver.name == target.solver.name:

@@ -60,6 +60,7 @@ class Auditor:
             "precision": str(baseline.checker.precision),
         }
         found |= {"ci_prob": request.ci_prob, "ci_kind": request.ci_kind, "model": self._model()}
+        self._warnings += target.notes_on(found["model"]["methods"])
         if self.rungs:
             self._describe_ladder()
         if decision.verdict == "inconclusive":

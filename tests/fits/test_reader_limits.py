@@ -88,7 +88,14 @@ def test_a_large_variable_is_never_held_whole(tmp_path, monkeypatch, kind):
         chains = [[0, 1]] if kind == "netcdf" else [[0], [1]]
         parts = [groups({name: values[chain] for name, values in draws.items()}) for chain in chains]
         paths = [save_netcdf(tmp_path / f"{i}.nc", part) for i, part in enumerate(parts)]
-    for name in ("fit.KEPT", "tables.EAGER", "table._CHUNK", "write.SLAB", "write.IN_MEMORY"):
+    for name in (
+        "fit.KEPT",
+        "stores.LOADED",
+        "tables.EAGER",
+        "table._CHUNK",
+        "write.SLAB",
+        "write.IN_MEMORY",
+    ):
         monkeypatch.setattr(f"odecheck.fits.{name}_BYTES", 2**16)
     read_fit(paths)  # imports are not counted
     tracemalloc.start()
