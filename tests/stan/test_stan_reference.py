@@ -140,3 +140,12 @@ def test_a_solution_that_blows_up_is_inconclusive(tmp_path):
     result = audited(tmp_path, code, sampled(code, draws=5))
     assert result.verdict == "inconclusive"
     assert "failed" in result.reason
+
+
+def test_a_root_with_a_huge_residual_is_not_asked_for_more_than_rounding_allows(tmp_path):
+    root = "vector root(vector y, real a, real d) { return y .^ 2 - square(1e6 * a * exp(-d)); }"
+    solve = "for (n in 1:N) mu[n] = solve_newton_tol(root, [1e6]', 1e-3, 1.0, 200, a, k * ts[n])[1] / 1e6;"
+    fit = sampled(code := program(solve, root), draws=1000)
+    result = audited(tmp_path, code, fit)
+    assert result.verdict == "reliable", result.reason
+    assert_ratios(result, exact_log_ratio(fit))

@@ -24,6 +24,7 @@ class Reference:
         self._program, self._parameters = program, parameters
         self._setting = Setting(scale=1.0)
         self._offset: float | None = None  # of the density from the generated one, where that works
+        self._has_slack = any(call.form.kind in ("root", "integral") for call in calls)
         odes = [call for call in calls if call.is_ode]
         self.switches = find_switches(program.tokens, odes)
         if odes:
@@ -40,10 +41,15 @@ class Reference:
         return self._setting
 
     def attempts(self, tolerance: float, **changes: Any) -> list[Setting]:
-        """The setting, then others for a draw that is stiff, or is rejected for a state just below zero."""
+        """The setting, then others for a draw that it fails on.
+
+        That draw may be stiff, be rejected for a state just below zero, or have a root or an integral
+        that rounding keeps from its tolerance.
+        """
         first = replace(self._setting, tolerance=tolerance, **changes)
         methods = [first, replace(first, explicit=False)]
-        return list(dict.fromkeys([*methods, *(replace(s, scale=SCALES[-1]) for s in methods)]))
+        slack = [replace(first, slack=1e3)] * self._has_slack
+        return list(dict.fromkeys([*methods, *(replace(s, scale=SCALES[-1]) for s in methods), *slack]))
 
     def run(
         self,
@@ -111,7 +117,7 @@ class Reference:
         # Small states need a small absolute tolerance. Shrinking it until nothing changes could stop
         # too soon, while they are still below it, so the comparison is with the smallest that works.
         def density(scale: float) -> Array:
-            settings = [s for s in self.attempts(_TRIAL, scale=scale) if s.scale == scale]
+            settings = [s for s in self.attempts(_TRIAL, scale=scale) if (s.scale, s.slack) == (scale, 1)]
             return self.density(few, settings)
 
         best = next((found for found in map(density, SCALES[::-1]) if not np.isnan(found).any()), None)

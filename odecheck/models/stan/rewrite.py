@@ -48,15 +48,17 @@ class Setting:
     scale: float = 1e300
     explicit: bool = False  # solve ODEs by ckrk, which is the fastest
     steps: int = 0  # spread at least about this many over each ODE's time, so that none is long
+    slack: float = 1.0  # loosens roots and integrals, whose error is far below their tolerance
 
 
 def _controls(call: Call, setting: Setting) -> list[str]:
     form, own = call.form, [f"({control})" for control in call.controls]
     controls = list(own)
     if setting.tolerance is not None:
-        controls[0] = tolerance = repr(float(setting.tolerance))
+        asked = float(setting.tolerance) * (setting.slack if form.kind in ("root", "integral") else 1.0)
+        controls[0] = tolerance = repr(asked)
         if form.method == "newton":  # it stops on a small step or a small residual, both absolute
-            controls[:2] = [repr(float(setting.tolerance * min(setting.scale, 1.0)))] * 2
+            controls[:2] = [repr(asked * min(float(setting.scale), 1.0))] * 2
         elif len(own) > 1 and form.method != "powell":  # whose second control only checks the result
             controls[1] = f"{tolerance} * fmin(1.0 * {own[1]} / {own[0]}, {float(setting.scale)!r})"
     if len(own) > 1:
