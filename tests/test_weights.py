@@ -93,8 +93,9 @@ def test_weighted_summary_is_that_of_the_target():
 
 def test_shortest_interval_of_an_exponential_starts_at_zero():
     x = np.random.default_rng(0).exponential(size=(50_000, 1))
-    low, high = summary.interval(x, np.full(len(x), 1 / len(x)), 0.9, "hdi")[:, 0]
-    assert (low, high) == pytest.approx((0, np.log(10)), abs=0.04)
+    (found,) = summary.order_statistics(x, [np.full(len(x), 1 / len(x))], 0.9, "hdi")
+    assert found["q95"][0] == pytest.approx(np.quantile(x, 0.95))
+    assert (found["hdi90_lb"][0], found["hdi90_ub"][0]) == pytest.approx((0, np.log(10)), abs=0.04)
 
 
 def test_mcse_matches_the_spread_of_repeated_runs():

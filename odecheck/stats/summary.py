@@ -1,7 +1,7 @@
 """Weighted summaries of draws, given as (chain, draw, quantity)."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -70,58 +70,49 @@ def mean_and_error(draws: Array, weights: Array) -> tuple[Array, Array, Array]:
         return mean, sd, z.std(axis=(0, 1), ddof=1) / np.sqrt(ess)
 
 
-def _cumulative(values: Array, weights: Array) -> tuple[Array, Array]:
-    """Sorted values and their probabilities. Equal weights give NumPy's default quantiles."""
-    order = np.argsort(values)
-    order = order[weights[order] > 0]
-    w = weights[order]
-    centres = np.cumsum(w) - w / 2
-    return values[order], (centres - centres[0]) / ((centres[-1] - centres[0]) or 1.0)
+def order_statistics(
+    values: Array, weightings: Sequence[Array], prob: float, kind: str
+) -> list[dict[str, Array]]:
+    """Quantiles and the interval of each column of `values` (draw, quantity), under each weighting.
 
-
-def quantiles(values: Array, weights: Array, probabilities: Array) -> Array:
-    """(probability, quantity) from `values` (draw, quantity)."""
-    columns = (_cumulative(column, weights) for column in values.T)
-    found = [np.interp(probabilities, levels, ordered) for ordered, levels in columns]
-    return np.reshape(found, (-1, len(probabilities))).T
-
-
-def interval(values: Array, weights: Array, prob: float, kind: str) -> Array:
-    """([lower, upper], quantity): equal-tailed, or the shortest."""
-    if kind == "eti":
-        return quantiles(values, weights, np.array([1 - prob, 1 + prob]) / 2)
-    bounds = np.empty((2, values.shape[1]))
-    for i, column in enumerate(values.T):
-        ordered, levels = _cumulative(column, weights)
-        starts = levels <= 1 - prob
-        upper = np.interp(levels[starts] + prob, levels, ordered)
-        best = np.argmin(upper - ordered[starts])
-        bounds[:, i] = ordered[best], upper[best]
-    return bounds
+    Equal weights give NumPy's default quantiles. `kind` is "eti", or "hdi" for the shortest interval.
+    """
+    names = [*QUANTILES, *interval_names(prob, kind)]
+    probabilities = [*QUANTILES.values(), (1 - prob) / 2, (1 + prob) / 2]
+    found = np.empty((len(weightings), len(names), values.shape[1]))
+    for i, column in enumerate(np.ascontiguousarray(values.T)):
+        everything = np.argsort(column)
+        for j, weights in enumerate(weightings):
+            order = everything[weights[everything] > 0]
+            ordered, w = column[order], weights[order]
+            centres = np.cumsum(w) - w / 2
+            levels = (centres - centres[0]) / ((centres[-1] - centres[0]) or 1.0)
+            found[j, :, i] = np.interp(probabilities, levels, ordered)
+            if kind == "hdi":
+                upper = np.interp(levels[levels <= 1 - prob] + prob, levels, ordered)
+                best = np.argmin(upper - ordered[: len(upper)])
+                found[j, -2:, i] = ordered[best], upper[best]
+    return [dict(zip(names, rows, strict=True)) for rows in found]
 
 
 def interval_names(prob: float, kind: str) -> tuple[str, str]:
     return f"{kind}{prob * 100:g}_lb", f"{kind}{prob * 100:g}_ub"
 
 
-def _describe(draws: Array, weights: Array, prob: float, kind: str) -> dict[str, Array]:
+def _describe(draws: Array, weights: Array, ordered: dict[str, Array]) -> dict[str, Array]:
     mean, sd, mcse = mean_and_error(draws, weights)
-    flat, w = draws.reshape(weights.size, -1), weights.ravel()
     with _quietly():
-        return {
-            "mean": mean,
-            "sd": sd,
-            **dict(zip(QUANTILES, quantiles(flat, w, np.array(list(QUANTILES.values()))), strict=True)),
-            **dict(zip(interval_names(prob, kind), interval(flat, w, prob, kind), strict=True)),
-            "ess": (sd / mcse) ** 2,
-            "mcse_mean": mcse,
-        }
+        return {"mean": mean, "sd": sd, **ordered, "ess": (sd / mcse) ** 2, "mcse_mean": mcse}
 
 
 def summarise(draws: Array, log_weight: Array, prob: float, kind: str) -> dict[str, Array]:
     """Corrected columns, the same uncorrected, and the shift of the mean in posterior sds."""
-    corrected = _describe(draws, np.exp(log_weight), prob, kind)
-    plain = _describe(draws, np.full(log_weight.shape, 1 / log_weight.size), prob, kind)
+    weightings = np.exp(log_weight), np.full(log_weight.shape, 1 / log_weight.size)
+    with _quietly():
+        ordered = order_statistics(
+            draws.reshape(log_weight.size, -1), [w.ravel() for w in weightings], prob, kind
+        )
+    corrected, plain = (_describe(draws, w, own) for w, own in zip(weightings, ordered, strict=True))
     varies = (draws != draws[:1, :1]).any(axis=(0, 1))
     with _quietly():
         shift = np.where(varies, (corrected["mean"] - plain["mean"]) / plain["sd"], 0.0)

@@ -123,11 +123,9 @@ def bands(
     for grid in pieces(_grid(times)):
         table, values = _solve_all(fit, target, accuracy, grid)
         table["mean"] = values @ weights
-        table["median"] = summary.quantiles(values.T, weights, np.array([0.5]))[0]
-        for name, bound in zip(
-            summary.interval_names(prob, kind), summary.interval(values.T, weights, prob, kind), strict=True
-        ):
-            table[name] = bound
+        (ordered,) = summary.order_statistics(values.T, [weights], prob, kind)
+        for name in ("median", *summary.interval_names(prob, kind)):
+            table[name] = ordered[name]
         table["curve"] = table.groupby(["ode", "state"], sort=False).ngroup()
         tables.append(table)
     return pd.concat(tables).sort_values("curve", kind="stable").drop(columns="curve").reset_index(drop=True)

@@ -168,7 +168,8 @@ def plan(fit: Fit, target: Target, fixed: Sequence[Any] | None) -> Plan:
     undefined = ~rung.failed & ~(rung.density < np.inf)
     if undefined.any():
         refuse_undefined(fit, target, rung.accuracy, rows[undefined], None)
-    shown = 3 if target.fast_reference or target.extrapolates else 2
+    # Two rungs show convergence. A third shows how it came about, where that costs next to nothing.
+    shown = 3 if (target.fast_reference and target.solves <= 10) or target.extrapolates else 2
     chosen = rungs if fixed is not None or target.kind == "approximation" else rungs[-shown:]
     # With compiled lanes, most of the time that a few draws take does not grow with their number.
     seconds = sum(rung.seconds for rung in chosen) * (
