@@ -89,6 +89,10 @@ class Target(ABC):
     def as_saved(self, draws: Draws) -> Evaluation:
         return self.as_sampled(draws)
 
+    def saved_log_likelihood(self, draws: Draws) -> Array | None:
+        """For a model that gives only its whole density: the log-likelihood as it would be saved."""
+        return None
+
     def log_prior(self, draws: Draws) -> Array:
         """What the stored log density has beyond `log_density`."""
         return np.zeros(len(draws[self.variables[0]]))

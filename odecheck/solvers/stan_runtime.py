@@ -5,13 +5,15 @@ import ctypes
 import importlib
 import importlib.util
 import json
+import os
 import shutil
 import sys
 import tempfile
 import threading
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -55,6 +57,19 @@ def _with_stanli(function: Callable[[Any], T]) -> T:
 @lru_cache(maxsize=64)
 def _translate(stanli: Any, source: str) -> str:
     return str(stanli.stan_to_mir(source))
+
+
+@contextmanager
+def loops_kept() -> Iterator[None]:
+    """stanli unrolls loops unless told otherwise, which takes seconds and gigabytes for many steps."""
+    name = "STANLI_STRUCTURED_LOOPS"
+    ours = name not in os.environ
+    os.environ.setdefault(name, "1")
+    try:
+        yield
+    finally:
+        if ours:
+            os.environ.pop(name, None)
 
 
 def data_text(data: Mapping[str, Any]) -> str:

@@ -23,7 +23,7 @@ SAFE_BOUND, SAFE_BOUND_AFTER_FAILURE = 0.3, 0.1
 # Over 11 TMDD fits, BDF(0.05), which triples NUTS's leapfrog steps, reads 0.08 to 0.58, and BDF(0.01),
 # which adds none, reads 0.014 to 0.04. The settings between them save little time. See docs/paper.md.
 ROUGH = 0.05
-SLICES, POINTS, SPACING = 12, 7, 0.05
+SLICES, POINTS, SPACING = 48, 7, 0.05
 SCREEN = 24
 
 
@@ -168,9 +168,8 @@ def _message(target: Target, chosen: Trial, trials: list[Trial], failed: bool) -
         parts.append(f"It was judged by a like method, {settings.like(chosen.solver)}.")
     if switches := target.details.get("breakpoints"):
         times = ", ".join(f"{t:g}" for t in switches[0]["times"][:4]) + ", ..." * (switches[0]["count"] > 4)
-        parts.append(
-            f"The right-hand side switches at t = {times}: restart the solver there, or it can step over."
-        )
+        where = "at times that depend on the draw" if switches[0]["varies"] else f"at t = {times}"
+        parts.append(f"The right-hand side switches {where}: restart the solver there, or it can step over.")
     elif failed and (target.hidden_switches or not chosen.safe):
         parts.append(
             "If the right-hand side has a switch or a pulse, restart the solver there, or limit its step."

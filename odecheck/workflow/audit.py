@@ -11,7 +11,7 @@ from odecheck.models.stan.target import REFINE_HINT
 from odecheck.models.target import Evaluation
 from odecheck.stats.psis import NEGLIGIBLE_SHIFT, k_hat_threshold
 from odecheck.stats.summary import independence
-from odecheck.stats.verdict import Decision, decide
+from odecheck.stats.verdict import UNEVEN, Decision, decide
 from odecheck.workflow import advice, findings, ladder, record, summaries
 from odecheck.workflow.baseline import Baseline, choose_baseline, rounding_noise
 from odecheck.workflow.blocks import Result, Task, replay_stride
@@ -183,6 +183,11 @@ class Auditor:
             )
         else:
             return self._not_converged()
+        if decision.verdict == "corrected" and last.weights and last.weights.shift_bound > UNEVEN:
+            self._warnings.append(
+                "The weights lose over half of the draws, so sds and tails are less sure than means. For a "
+                "final fit, sample with a better solver: `odecheck advise` names one."
+            )
         if zeros := int(np.isneginf(last.density).sum()):
             self._warnings.append(
                 f"The accurate likelihood is zero for {zeros} of {fit.size} draws, which get no weight."
@@ -194,6 +199,12 @@ class Auditor:
             )
         return decision
 
+    @property
+    def _other_reference(self) -> str:
+        return {"ode": "; or try another --reference", "stan": "; or write it as a model.py"}.get(
+            self.target.kind, ""
+        )
+
     def _failed(self, rows: Array, found: Evaluation) -> Decision:
         first, *_ = self.record["failures"] = findings.failures(self.fit, self.target, rows, found)
         where = f"chain {first['chain']}, draw {first['draw']}" + f", in {first['ode']}" * bool(first["ode"])
@@ -204,7 +215,7 @@ class Auditor:
             f"The reference solve failed for {found.failed.sum()} of {len(rows)} draws tried "
             f"(first: {where}), so their weights are unknown.",
             "See whether the solution blows up or leaves its domain there; a loose solver can step past "
-            "that. If it is sound, try another --reference, or a --ladder that ends less tightly.",
+            f"that. If it is sound, try a --ladder that ends less tightly{self._other_reference}.",
         )
 
     def _not_converged(self) -> Decision:
@@ -219,9 +230,7 @@ class Auditor:
             reason = f"The ladder did not converge: its last rung still changed {what}."
         remedy = "Add tighter rungs to the ladder."
         if self._request.ladder is None and self.target.kind != "approximation":
-            remedy = (
-                "Look for a discontinuity that is not declared, or for chaos; or try another --reference."
-            )
+            remedy = f"Look for a discontinuity that is not declared, or for chaos{self._other_reference}."
         return Decision("inconclusive", "not_converged", reason, remedy)
 
     def _model(self) -> dict[str, Any]:

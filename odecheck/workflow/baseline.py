@@ -94,6 +94,9 @@ def _check_all(result: Baseline, lp: Total | None, likelihood: Total | None) -> 
         result.checks.append(checker.solution())
     if checker.possible and likelihood is not None and not target.whole_density:
         result.checks.append(checker.log_likelihood(likelihood))
+    # Without lp__, only log_lik can show that the observations are the fit's.
+    if lp is None and likelihood and (check := checker.generated_log_likelihood(likelihood)):
+        result.checks.append(check)
     if result.name == "log_likelihood":
         result.stored = likelihood
     # Forcing another baseline is the way round a `log_prior` that is in doubt.

@@ -109,5 +109,5 @@ class Cache:
 
     def put(self, key: str, result: Result) -> None:
         buffer = io.BytesIO()
-        np.savez(buffer, allow_pickle=False, key=key, **result)
+        np.savez(buffer, key=key, **result)  # type: ignore[arg-type]
         write_file(self._folder / f"{key}.npz", buffer.getvalue())

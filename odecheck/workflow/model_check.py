@@ -121,6 +121,13 @@ class Checker:
         model = self._saved.exact.log_density, self._saved.moved.log_density
         return self._density("log_likelihood", total, model, not self.target.no_replay)
 
+    def generated_log_likelihood(self, total: Total) -> Check | None:
+        """Against a Stan program's own `log_lik`, if it has one that can be run."""
+        exact, moved = (self.target.saved_log_likelihood(draws) for draws in (self.draws, self._moved))
+        if exact is None or moved is None or np.isnan(exact).all():
+            return None
+        return self._density("log_likelihood", total, (exact, moved), True)
+
     def log_density(self, total: Total, likelihood: Total | None) -> tuple[Check | None, Total, str]:
         """The check, the stored values with the sign and Jacobian that `log_prior` has, and a note."""
         target, rows = self.target, self.rows

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import xarray as xr
 from scipy.special import ndtr
 from stan_cases import (
     SOLVE,
@@ -14,6 +15,8 @@ from stan_cases import (
     program,
     sampled,
 )
+
+import odecheck
 
 START, WIDTH, DOSE = 4.2, 0.004, 0.02
 BOX = f"(t > {START} && t < {START + WIDTH}) * {DOSE / WIDTH}"
@@ -149,3 +152,24 @@ def test_a_root_with_a_huge_residual_is_not_asked_for_more_than_rounding_allows(
     result = audited(tmp_path, code, fit)
     assert result.verdict == "reliable", result.reason
     assert_ratios(result, exact_log_ratio(fit))
+
+
+def test_a_solver_of_the_programs_own_beside_stans_is_pointed_out(tmp_path, fixtures):
+    code = (fixtures / "lynx_hare/model.stan").read_text()
+    call = "target += 1e-3 * ode_rk45(growth, z0, 0.0, {1.0}, alpha, beta, gamma, delta)[1, 1];"
+    (tmp_path / "both.stan").write_text(code.replace("model {", "model {" + call))
+    with xr.open_datatree(fixtures / "lynx_hare/euler.nc", engine="h5netcdf") as whole:
+        fit = whole.map_over_datasets(lambda g: g.isel(draw=slice(40), missing_dims="ignore"))
+        result = odecheck.audit(fit.drop_nodes("sample_stats"), tmp_path / "both.stan")
+    assert any("--refine steps" in note for note in result.warnings)
+
+
+def test_without_lp_other_observations_are_caught_by_log_lik(fixtures):
+    with xr.open_datatree(fixtures / "tmdd/fit.nc", engine="h5netcdf") as whole:
+        fit = whole.map_over_datasets(lambda g: g.isel(draw=slice(40), missing_dims="ignore"))
+        fit = fit.drop_nodes("sample_stats")
+        causes = [
+            odecheck.audit(fit, fixtures / "tmdd/model.stan", data={"measured": measured}).to_dict()["cause"]
+            for measured in (fit.constant_data["measured"].values + shift for shift in (0, 0.1))
+        ]
+    assert causes[0] != "model_check" == causes[1]

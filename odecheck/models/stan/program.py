@@ -1,9 +1,8 @@
 """A Stan program with its data: built on demand, with Stan's errors put in the user's terms."""
 
-import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from typing import Any, Literal
 
 import numpy as np
@@ -16,7 +15,7 @@ from odecheck.models.stan.map_rect import without_map_rect
 from odecheck.models.stan.rewrite import Setting, rewrite
 from odecheck.models.stan.tokens import Tokens, render, text_at, written
 from odecheck.models.stan.upgrade import upgrade
-from odecheck.solvers.stan_runtime import StanError, StanModel, data_text, stan_model
+from odecheck.solvers.stan_runtime import StanError, StanModel, data_text, loops_kept, stan_model
 
 _USE_PYTHON = "Write the ODE and the likelihood as a model.py instead; `odecheck init FIT` starts one."
 _TORSTEN = re.compile(r"pmx_\w+|PKModel\w+|linOdeModel|(general|mix)Ode\w*Model\w*")
@@ -38,19 +37,6 @@ def layout(columns: Sequence[str]) -> dict[str, Array]:
         # The entries of a complex or tuple array have several columns each.
         places[name] = np.reshape(own, shape if np.prod(shape) == len(own) else -1, order="F")
     return places
-
-
-@contextmanager
-def _loops_kept() -> Iterator[None]:
-    """stanli unrolls loops unless told otherwise, which takes seconds and gigabytes for many steps."""
-    name = "STANLI_STRUCTURED_LOOPS"
-    ours = name not in os.environ
-    os.environ.setdefault(name, "1")
-    try:
-        yield
-    finally:
-        if ours:
-            os.environ.pop(name, None)
 
 
 class Program:
@@ -112,7 +98,7 @@ class Program:
             self._sources[setting, form] = render(tokens if setting is None else rewrite(tokens, setting))
         source, places = self._sources[setting, form]
         try:
-            with _loops_kept() if change else nullcontext():
+            with loops_kept() if change else nullcontext():
                 return stan_model(source, self._text(change))
         except StanError as error:
             raise StanError(self._explain(str(error), places)) from None

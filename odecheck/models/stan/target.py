@@ -1,5 +1,6 @@
 """A Stan program, bound to a fit."""
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -27,6 +28,7 @@ REFINE_HINT = (
     "If the program has a solver of its own, name the data variable that sets its accuracy with --refine "
     "(an integer grows, a real shrinks), or write the model as a model.py."
 )
+_STEP_NAME = re.compile(r"steps|step_?size|^(step|dt|delta_?t|h)$|grid|n_?sub", re.I)
 _BESIDE_REFINED = 1e-10  # the tolerance of Stan's solvers while the program's own is refined
 
 
@@ -58,6 +60,8 @@ class StanTarget(Target):
         self._reference = Reference(program, self._parameters, self._calls, few)
         self._describe()
         self._bind_values(few, pilot.fit)
+        if refine is None:
+            self._note_own_solver(few)
         if np.isnan(self._density(few)).all():
             self.notes.append(
                 f"{label} gives no density at the fit's draws. If this is the program and the data that were "
@@ -67,6 +71,25 @@ class StanTarget(Target):
             self.notes.append(
                 "The DAE may switch in time. Nothing checks that the solver does not step over a short pulse."
             )
+
+    def _note_own_solver(self, few: Draws) -> None:
+        """Beside Stan's solvers there may be one in the program, which tightening would pass over."""
+        own = self._density(few)
+        for name, value in self._program.data.items():
+            kind = self._program.declared[name]
+            if kind not in ("int", "real") or value.size != 1 or not _STEP_NAME.search(name):
+                continue
+            try:
+                other = self._density(
+                    few, change=(name, value.item() * 2 if kind == "int" else value.item() / 2)
+                )
+            except InputError:  # it is a size, or is bounded
+                continue
+            if np.ptp(other - own) > 1e-6:
+                self.notes.append(
+                    f"The density depends on `{name}`. If that sets the accuracy of a solver written in the "
+                    f"program, this audit has not tested it: add --refine {name}."
+                )
 
     def _check_refine(self, name: str | None) -> None:
         program = self._program
@@ -183,6 +206,16 @@ class StanTarget(Target):
         model = self._program.model()
         rows = np.array([model.row(point) for point in self._parameters.points(draws)])
         return Evaluation(np.zeros(count(draws)), rows[:, self._columns].T, np.isnan(rows[:, 0]))
+
+    def saved_log_likelihood(self, draws: Draws) -> Array | None:
+        try:
+            model = self._program.model(None, None, "whole")
+        except StanError:  # stanli cannot run these generated quantities
+            return None
+        place = layout(model.columns).get(LOG_LIKELIHOOD_NAME)
+        if place is None:
+            return None
+        return np.array([model.row(point)[place].sum() for point in self._parameters.points(draws)])
 
     def pointwise(self, draws: Draws, accuracy: float) -> Array | None:
         tolerance, change = self._at(accuracy)
