@@ -152,11 +152,18 @@ def shares(work):
 
 
 def cores(work):
-    fit = sampled("population", work).path
-    yield "100 subjects, 4,000 draws", "wall, s", "CPU, s", "speed-up"
-    one, two = (command(fit, POPULATION_PY, work, jobs) for jobs in (1, 2))
-    for jobs, run in ((1, one), (2, two)):
-        yield f"`--jobs {jobs}`", f"{run.wall:.2f}", f"{run.cpu:.2f}", f"{one.wall / run.wall:.2f}x"
+    fit, larger = sampled("population", work).path, work / "population_larger.nc"
+    _write_drawn(xr.load_datatree(fit, engine="h5netcdf"), 20_000, larger)
+    yield "100 subjects", "wall, s", "CPU, s", "speed-up"
+    for label, path in (("4,000 draws", fit), ("20,000 draws", larger)):
+        one, two = (command(path, POPULATION_PY, work, jobs) for jobs in (1, 2))
+        for jobs, run in ((1, one), (2, two)):
+            yield (
+                f"{label}, `--jobs {jobs}`",
+                f"{run.wall:.2f}",
+                f"{run.cpu:.2f}",
+                f"{one.wall / run.wall:.2f}x",
+            )
 
 
 def draws(work):

@@ -1,6 +1,7 @@
 """The command line. It imports the rest only once there is work, so that --help answers at once."""
 
 import gc
+import logging
 import os
 import signal
 import sys
@@ -240,6 +241,8 @@ def main() -> None:
     # Idle BLAS threads only burn CPU here, and young imported objects need no collecting.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(100_000)
+    # ArviZ imports matplotlib, which would complain of a read-only home at every run.
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
     signal.signal(signal.SIGTERM, _terminate)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

@@ -157,8 +157,9 @@ def show(parts: Sequence[RenderableType], console: Console | None = None) -> Non
     if console is None:
         console = Console()
         console.width = min(console.width, WIDTH) if console.is_terminal else WIDTH
-    for part in parts:
-        console.print(part, crop=False, soft_wrap=bool(getattr(part, "no_wrap", False)))
+    with console:  # in one write, so that `| head` cannot change the exit status
+        for part in parts:
+            console.print(part, crop=False, soft_wrap=bool(getattr(part, "no_wrap", False)))
 
 
 @contextmanager
