@@ -46,6 +46,7 @@ _API: dict[str, dict[str, tuple[Any, ...]]] = {
         "CVodeSetMaxStep": (c_int, _P, c_double),
         "CVodeSetMaxHnilWarns": (c_int, _P, c_int),
         "CVodeSetMaxErrTestFails": (c_int, _P, c_int),
+        "CVodeSetJacEvalFrequency": (c_int, _P, c_long),
         "CVodeSetStopTime": (c_int, _P, c_double),
         "CVodeGetNumRhsEvals": (c_int, _P, _P),
         "CVode": (c_int, _P, c_double, _P, _P, c_int),
@@ -119,6 +120,8 @@ class Cvode(OneByOne):
             lib.CVodeSetMaxHnilWarns(memory, -1)
             if control.reference:
                 lib.CVodeSetMaxErrTestFails(memory, 30)  # a jump takes many cuts to get past
+                # A small compiled Jacobian costs less than the steps that a stale one loses.
+                lib.CVodeSetJacEvalFrequency(memory, min(max(10, 2 * n), 51))
             if control.max_step < np.inf:
                 lib.CVodeSetMaxStep(memory, control.max_step)
             return super().advance(t, y, stops, rate)
