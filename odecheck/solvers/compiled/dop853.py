@@ -23,12 +23,12 @@ _POINTERS = ("t", "y", "stops", "args", "consts", "rate", "atol", "low", "high",
 
 
 class _Kernel:
-    def __init__(self, code: Code, n_states: int, n_args: int) -> None:
+    def __init__(self, code: Code, n_states: int, n_args: int, infused: bool) -> None:
         cost = sum(40 if node[0] in FUNCTIONS or node[0] == "mod" else 1 for node in code.nodes)
         # A small system waits on its own results, so twice the lanes come almost free.
         self.lanes = 16 if n_states <= 4 and cost <= 60 else 8
         self._e = e = Emitter(self.lanes, "contract arcp")
-        self._states = n_states
+        self._states, self._infused = n_states, infused
         e.right_hand_side(code, n_states, inline=cost <= 150 and n_states <= 12)
         pointers = ", ".join(f"ptr noalias %{name}" for name in _POINTERS)
         e.line(f"define void @advance(i64 %n, i64 %k, double %rtol, double %hmax, {pointers}) {{")
@@ -62,7 +62,7 @@ class _Kernel:
             return lambda i: e.store(e.load(self._row(source, i)), e.at(target, i))
 
         e.each(self._states, copy("%y", self._y))
-        e.each(self._states, copy("%rate", self._rate))
+        e.each(self._states * self._infused, copy("%rate", self._rate))
         e.each(n_args, copy("%args", self._args), unroll=64)
         for name in ("t", "h", "left", "low", "high"):
             e.store(e.load(self._row(f"%{name}")), self._cells[name])
@@ -97,9 +97,11 @@ class _Kernel:
     def _advance_state(self, weights: Array, h: str, i: str) -> str:
         e = self._e
         slope = self._combine(weights, i)
-        # The infusion is the same at every stage, so it enters by the sum of the weights.
-        infused = e.op("mul", e.op("mul", h, e.number(weights.sum())), e.load(e.at(self._rate, i)))
-        value = e.op("add", e.op("add", e.load(e.at(self._y, i)), infused), e.op("mul", h, slope))
+        start = e.load(e.at(self._y, i))
+        if self._infused:  # at the same rate at every stage, so it enters by the sum of the weights
+            share = e.op("mul", h, e.number(weights.sum()))
+            start = e.op("add", start, e.op("mul", share, e.load(e.at(self._rate, i))))
+        value = e.op("add", start, e.op("mul", h, slope))
         e.store(value, e.at(self._trial, i))
         return value
 
@@ -169,7 +171,8 @@ class Dop853(Stepper):
         self, batch: Batch, program: Program, rtol: float, atol: Array, max_step: float, budget: float
     ) -> None:
         super().__init__(batch)
-        self._kernel = kernel(program.code, len(batch.y0), len(batch.args))
+        infused = batch.event_numbers is not None and bool(batch.event_numbers[:, 2].any())
+        self._kernel = kernel(program.code, len(batch.y0), len(batch.args), infused)
         self._width = -(-len(batch) // self._kernel.lanes) * self._kernel.lanes
         self._consts, self._rtol, self._max_step, self._budget = program.consts, rtol, max_step, budget
         self._atol = np.maximum(atol, 1e-290)
