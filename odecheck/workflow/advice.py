@@ -20,8 +20,7 @@ from odecheck.workflow.paste import paste_line
 SAFE_K_HAT = 0.5
 # Shift bounds. After a failed fit the draws are not where the posterior is, so more is asked.
 SAFE_BOUND, SAFE_BOUND_AFTER_FAILURE = 0.3, 0.1
-# Over 11 TMDD fits, BDF(0.05), which triples NUTS's leapfrog steps, reads 0.08 to 0.58, and BDF(0.01),
-# which adds none, reads 0.014 to 0.04. The settings between them save little time. See docs/paper.md.
+# Between the TMDD tolerance that triples NUTS's leapfrog steps and one that adds none: see docs/paper.md.
 ROUGH = 0.05
 SLICES, POINTS, SPACING = 48, 7, 0.05
 SCREEN = 24
