@@ -44,12 +44,13 @@ class _Bench:
         self, fit: Fit, target: Target, accuracy: Any, density: Array, log_weight: Array | None
     ) -> None:
         self._fit, self._target, self._failed = fit, target, log_weight is None
-        solves = 1000 if target.two_solves or target.fast_replay else 200
+        in_python = not (target.two_solves or target.fast_replay)
+        solves = 200 if in_python else 1000
         rows = spread(fit.size, max(SCREEN, solves // (1 if target.fast_replay else target.solves)))
         rows = rows[np.isfinite(density[rows])] if np.isfinite(density[rows]).sum() >= SCREEN else rows
         self._draws, self._density = draws_of(fit, target, rows), density[rows]
         self._log_weight = np.zeros(len(rows)) if log_weight is None else log_weight[rows]
-        self._slices = self._make_slices(max(2, SLICES // target.solves))
+        self._slices = self._make_slices(max(2, SLICES // target.solves // (3 if in_python else 1)))
         self._smooth = target.accurate(self._slices, accuracy).log_density
 
     def _make_slices(self, slices: int) -> Draws:
