@@ -13,6 +13,7 @@ from odecheck.fits.join import join
 from odecheck.fits.json_draws import read_json_draws
 from odecheck.fits.tables import assemble, read_tables
 from odecheck.fits.text import looks_like_json, peek, require_file
+from odecheck.fits.zarr_store import is_zarr, read_zarr
 
 _TABLE = re.compile(r"\.(csv|tsv)(\.gz)?$", re.I)
 
@@ -52,9 +53,7 @@ def read_fit(fit: Any) -> Fit:
     )
     files, skipped = [], []
     for path in paths:
-        inside, others = (
-            _in_folder(path) if os.path.isdir(path) and not stores.is_zarr(path) else ([path], [])
-        )
+        inside, others = _in_folder(path) if os.path.isdir(path) and not is_zarr(path) else ([path], [])
         files += inside
         skipped += others
     result = _read_files(files, label)
@@ -108,9 +107,9 @@ def _read_files(files: Sequence[Path], label: str) -> Fit:
         raise InputError(f"{listing(path.name for path in files)} are in different formats. Give one fit.")
     if kinds == {True}:
         fits = [
-            stores.from_groups(
-                (stores.read_zarr if path.is_dir() else stores.read_netcdf)(path), path.name, path
-            )
+            read_zarr(path)
+            if path.is_dir()
+            else stores.from_groups(stores.read_netcdf(path), path.name, path)
             for path in files
         ]
         return fits[0] if len(fits) == 1 else join(fits, label)

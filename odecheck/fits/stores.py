@@ -1,7 +1,5 @@
-"""Fits that are already labelled arrays: netCDF, zarr, and ArviZ's objects."""
+"""Fits that are already labelled arrays: netCDF, ArviZ's objects, and any set of groups."""
 
-import json
-import os
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -20,14 +18,10 @@ RESAMPLED = "odecheck_resampled"  # the attribute that marks draws as already co
 SLASH = "\u2215"  # stands for "/" in a stored name such as CL/F, which netCDF takes for a path
 LOADED_BYTES = 16 * 2**20
 _ALIASES = {"chains": "chain", "walker": "chain", "draws": "draw", "iteration": "draw", "sample": "draw"}
-_OPTIONS: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
-# Codecs are named by the file, and some run code to decode.
-_CODECS = {"blosc", "zlib", "gzip", "bz2", "lzma", "lz4", "zstd", "delta", "shuffle", "fixedscaleoffset"}
-_CODECS |= {"quantize", "bitround", "astype", "packbits", "crc32", "crc32c", "adler32", "fletcher32"}
-_CODECS |= {"vlen-utf8", "vlen-bytes", "bytes", "transpose", "sharding_indexed", "categorize"}
+OPEN_OPTIONS: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
 
 
-def _check_length(path: Path, name: str, shape: Any) -> None:
+def check_length(path: Path, name: str, shape: Any) -> None:
     """Coordinates are read on opening, and a small file can declare a vast one."""
     if shape and len(shape) == 1 and shape[0] > limits.DATA_ENTRIES:
         raise InputError(
@@ -42,10 +36,10 @@ def read_netcdf(path: Path) -> dict[str, xr.Dataset]:
             warnings.simplefilter("ignore")
             with path.open("rb") as file:
                 if file.read(3) == b"CDF":
-                    return {"/": xr.open_dataset(path, engine="scipy", **_OPTIONS)}
+                    return {"/": xr.open_dataset(path, engine="scipy", **OPEN_OPTIONS)}
             with h5py.File(path, "r") as raw:
-                raw.visititems(lambda name, item: _check_length(path, name, getattr(item, "shape", None)))
-            groups = dict(xr.open_groups(path, engine="h5netcdf", phony_dims="sort", **_OPTIONS))
+                raw.visititems(lambda name, item: check_length(path, name, getattr(item, "shape", None)))
+            groups = dict(xr.open_groups(path, engine="h5netcdf", phony_dims="sort", **OPEN_OPTIONS))
             if sum(group.nbytes for group in groups.values()) <= LOADED_BYTES:
                 # With no handle on it, the file is free to be overwritten by the next fit.
                 for group in [group.load() for group in groups.values()]:
@@ -59,51 +53,6 @@ def read_netcdf(path: Path) -> dict[str, xr.Dataset]:
             f"{path} {problem or f'cannot be read as netCDF ({error})'}. Copy or download it again, or save "
             "the fit again once nothing else has it open."
         ) from None
-
-
-def is_zarr(path: Path) -> bool:
-    return any(os.path.isfile(path / name) for name in ("zarr.json", ".zgroup"))
-
-
-def _codecs(metadata: Any, inside: bool = False) -> set[str]:
-    if isinstance(metadata, list):
-        return {name for item in metadata for name in _codecs(item, inside)}
-    if not isinstance(metadata, dict):
-        return {metadata} if inside and isinstance(metadata, str) else set()
-    found = {str(metadata[key]) for key in ("id", "name") if inside and key in metadata}
-    for key, value in metadata.items():
-        if key != "attributes" or not isinstance(metadata.get("zarr_format"), int):
-            found |= _codecs(value, key in ("codecs", "index_codecs", "filters", "compressor", "compressors"))
-    return found
-
-
-def read_zarr(path: Path) -> dict[str, xr.Dataset]:
-    try:
-        import zarr  # noqa: F401
-    except ImportError:
-        raise InputError(f"{path} is a zarr store. Install odecheck's `zarr` extra to read it.") from None
-    try:
-        for folder, _, files in os.walk(path, followlinks=True):
-            if os.path.islink(folder) and Path(folder).parent.resolve().is_relative_to(
-                Path(folder).resolve()
-            ):
-                raise InputError(f"{folder} links to a folder that holds it. Remove that link.")
-            for name in (name for name in files if name.lower() in (".zarray", "zarr.json")):
-                metadata = json.loads(Path(folder, name).read_bytes())
-                _check_length(path, Path(folder).name, metadata.get("shape"))
-                codecs = _codecs(metadata)
-                if unknown := {codec.removeprefix("numcodecs.") for codec in codecs} - _CODECS:
-                    raise InputError(
-                        f"{path} is encoded with {listing(sorted(unknown))}, which odecheck will not run. "
-                        "Save the fit with plain arrays, or as netCDF."
-                    )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return dict(xr.open_groups(path, engine="zarr", consolidated=False, **_OPTIONS))
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"{path} cannot be read as a zarr store ({error}). Copy it again, whole.") from None
 
 
 def groups_of(fit: Any) -> dict[str, xr.Dataset] | None:

@@ -1,5 +1,7 @@
 """Fits as labelled arrays: netCDF, zarr and objects in memory."""
 
+import json
+
 import pytest
 import xarray as xr
 from fit_files import DRAWS, assert_holds, groups, make_draws, save, save_netcdf
@@ -69,6 +71,27 @@ def test_zarr(tmp_path, version):
             save(chunk, chunk.read_bytes()[:20])
     with pytest.raises(InputError, match="damaged: `theta` cannot be read"):
         read_fit(tmp_path / "a.zarr").parameter("theta")
+
+
+def zarr_with_a_hole(folder, version, group, name, fill):
+    pytest.importorskip("zarr")
+    whole, store = tree(), folder / "a.zarr"
+    chunks = (1, *whole[group][name].shape[1:])
+    whole.to_zarr(store, zarr_format=version, encoding={f"/{group}": {name: {"chunks": chunks}}})
+    file = store / group / name / (".zarray" if version == 2 else "zarr.json")
+    file.write_text(json.dumps(json.loads(file.read_text()) | {"fill_value": fill}))
+    assert not read_fit(store).warnings
+    next(chunk for chunk in file.parent.rglob("0*") if chunk.is_file()).unlink()
+    return store
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("version", "fill"), [(2, None), (3, 0.0)])
+def test_a_missing_zarr_chunk_does_not_pass_for_zeros(tmp_path, version, fill):
+    (warning,) = read_fit(zarr_with_a_hole(tmp_path / "a", version, "posterior", "theta", fill)).warnings
+    assert "lacks chunks of" in warning and "theta" in warning
+    with pytest.raises(InputError, match="chunks of `lp` are missing"):
+        read_fit(zarr_with_a_hole(tmp_path / "b", version, "sample_stats", "lp", fill))
 
 
 def julia(dataset):
