@@ -68,6 +68,7 @@ class Target(ABC):
     whole_density = False  # whether `log_density` includes the prior
     no_prior = ""  # why the stored log density cannot be the baseline, or ''
     no_replay = ""  # why the fit's solver cannot be run again, or ''
+    unrefined: tuple[str, str] | None = None  # numerics that the ladder would pass over, and the remedy
     two_solves = False  # whether what the fit saved is another solve than the sampler saw
     extrapolates = False  # whether rungs converge so slowly that the remaining error is estimated
     fast_reference = False

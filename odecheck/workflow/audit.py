@@ -50,7 +50,7 @@ class Auditor:
         self._warnings += [*fit.warnings, *target.notes, *baseline.warnings]
         self._r_hats = summaries.r_hats(fit, summaries.default_names(fit, target))
         decision = (
-            baseline.stop or self._unchanged(baseline) or self._climb(baseline) or self._judge(baseline)
+            baseline.stop or self._out_of_reach(baseline) or self._climb(baseline) or self._judge(baseline)
         )
         found |= {"verdict": decision.verdict, "cause": decision.cause, "reason": decision.reason}
         found |= {"baseline": baseline.name, "checks": [check._asdict() for check in baseline.checks]}
@@ -90,9 +90,12 @@ class Auditor:
             self.fit, self.target, last.accuracy, last.density, self.log_weight if sound else None
         )
 
-    def _unchanged(self, baseline: Baseline) -> Decision | None:
-        reason = self.target.untouched(baseline.checker.draws)
-        return Decision("inconclusive", "unchanged", reason, REFINE_HINT) if reason else None
+    def _out_of_reach(self, baseline: Baseline) -> Decision | None:
+        """Whether the ladder would miss the numerics that matter."""
+        unrefined = self.target.unrefined
+        if reason := self.target.untouched(baseline.checker.draws):
+            return Decision("inconclusive", "unchanged", reason, unrefined[1] if unrefined else REFINE_HINT)
+        return Decision("inconclusive", "own_solver", *unrefined) if unrefined else None
 
     def _weigh(self, baseline: Baseline, result: Result) -> Decision | None:
         """The first rungs against the baseline in `result`, and the noise that rounding gives them."""

@@ -17,6 +17,7 @@ from odecheck.workflow.blocks import Result, draws_of
 SETTLED = 1e-3  # in the log ratios
 # With a spread of log ratios this wide the verdict is `resample`, however they end up.
 HOPELESS = 1.5
+PATIENCE = 10  # rungs
 
 
 @dataclass(eq=False)
@@ -164,6 +165,10 @@ def plan(fit: Fit, target: Target, fixed: Sequence[Any] | None) -> Plan:
         if settled(rungs, target.extrapolates, margin=1 if target.extrapolates else 4):
             break
         if own is not None and (hopeless(rungs) or seconds > 3600):
+            break
+        # Each rung doubles the cost, which past this many is worth it only while the error falls.
+        if own is not None and len(rungs) >= PATIENCE and not rung.change < 0.6 * rungs[-2].change:
+            accuracies = accuracies[: len(rungs)]
             break
     undefined = ~rung.failed & ~(rung.density < np.inf)
     if undefined.any():

@@ -154,16 +154,6 @@ def test_a_root_with_a_huge_residual_is_not_asked_for_more_than_rounding_allows(
     assert_ratios(result, exact_log_ratio(fit))
 
 
-def test_a_solver_of_the_programs_own_beside_stans_is_pointed_out(tmp_path, fixtures):
-    code = (fixtures / "lynx_hare/model.stan").read_text()
-    call = "target += 1e-3 * ode_rk45(growth, z0, 0.0, {1.0}, alpha, beta, gamma, delta)[1, 1];"
-    (tmp_path / "both.stan").write_text(code.replace("model {", "model {" + call))
-    with xr.open_datatree(fixtures / "lynx_hare/euler.nc", engine="h5netcdf") as whole:
-        fit = whole.map_over_datasets(lambda g: g.isel(draw=slice(40), missing_dims="ignore"))
-        result = odecheck.audit(fit.drop_nodes("sample_stats"), tmp_path / "both.stan")
-    assert any("--refine steps" in note for note in result.warnings)
-
-
 def test_without_lp_other_observations_are_caught_by_log_lik(fixtures):
     with xr.open_datatree(fixtures / "tmdd/fit.nc", engine="h5netcdf") as whole:
         fit = whole.map_over_datasets(lambda g: g.isel(draw=slice(40), missing_dims="ignore"))

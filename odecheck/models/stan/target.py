@@ -1,6 +1,5 @@
 """A Stan program, bound to a fit."""
 
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -14,6 +13,7 @@ from odecheck.models import settings
 from odecheck.models.draw import Pilot
 from odecheck.models.stan.calls import find_calls
 from odecheck.models.stan.describe import call_with, describe, main_call, solver_of
+from odecheck.models.stan.own_solver import suspects
 from odecheck.models.stan.parameters import Parameters
 from odecheck.models.stan.program import Change, Program, layout
 from odecheck.models.stan.reference import MOST_STEPS, Reference
@@ -28,7 +28,6 @@ REFINE_HINT = (
     "If the program has a solver of its own, name the data variable that sets its accuracy with --refine "
     "(an integer grows, a real shrinks), or write the model as a model.py."
 )
-_STEP_NAME = re.compile(r"steps|step_?size|^(step|dt|delta_?t|h)$|grid|n_?sub", re.I)
 _BESIDE_REFINED = 1e-10  # the tolerance of Stan's solvers while the program's own is refined
 
 
@@ -61,7 +60,7 @@ class StanTarget(Target):
         self._describe()
         self._bind_values(few, pilot.fit)
         if refine is None:
-            self._note_own_solver(few)
+            self._look_for_own_solver(few)
         if np.isnan(self._density(few)).all():
             self.notes.append(
                 f"{label} gives no density at the fit's draws. If this is the program and the data that were "
@@ -72,24 +71,23 @@ class StanTarget(Target):
                 "The DAE may switch in time. Nothing checks that the solver does not step over a short pulse."
             )
 
-    def _note_own_solver(self, few: Draws) -> None:
-        """Beside Stan's solvers there may be one in the program, which tightening would pass over."""
-        own = self._density(few)
-        for name, value in self._program.data.items():
-            kind = self._program.declared[name]
-            if kind not in ("int", "real") or value.size != 1 or not _STEP_NAME.search(name):
-                continue
-            try:
-                other = self._density(
-                    few, change=(name, value.item() * 2 if kind == "int" else value.item() / 2)
-                )
-            except InputError:  # it is a size, or is bounded
-                continue
-            if np.ptp(other - own) > 1e-6:
-                self.notes.append(
-                    f"The density depends on `{name}`. If that sets the accuracy of a solver written in the "
-                    f"program, this audit has not tested it: add --refine {name}."
-                )
+    def _look_for_own_solver(self, few: Draws) -> None:
+        attempts = self._reference.attempts(_BESIDE_REFINED)
+        found = suspects(self._program, lambda change: self._reference.density(few, attempts, change))
+        if worst := max((s for s in found if s.likely), key=lambda s: s.effect, default=None):
+            self.unrefined = (
+                f"The program seems to have a solver of its own beside Stan's: refining `{worst.name}` "
+                f"moves the log density by {worst.effect:.2g} (sd over draws), and this audit leaves it as "
+                "it is.",
+                f"Add --refine {worst.name}, which tightens both. If `{worst.name}` is a constant of the "
+                "model and no solver's setting, rename it in the program and the data.",
+            )
+        self.notes += [
+            f"The density depends on `{s.name}`. If that sets the accuracy of a solver written in the "
+            f"program, this audit has not tested it: add --refine {s.name}."
+            for s in found
+            if s is not worst
+        ]
 
     def _check_refine(self, name: str | None) -> None:
         program = self._program
@@ -165,7 +163,7 @@ class StanTarget(Target):
             return TOLERANCES
         own = self._program.data[self._refine].item()
         if isinstance(own, int):
-            return [own * 2**k for k in range(1, 11)]
+            return [own * 2**k for k in range(1, 15)]  # Euler's error only halves at each
         return [own / 2**k for k in range(1, 25)]
 
     def _at(self, accuracy: float) -> tuple[float, Change]:

@@ -1,0 +1,56 @@
+"""A program that has a solver of its own beside one of Stan's."""
+
+import pytest
+from stan_cases import DATA, assert_ratios, audited, exact_log_ratio, program, sampled
+
+# Stan's solver takes half of the decay, accurately, and the program's own the other half.
+HALF = "mu = to_vector(ode_rk45_tol(decay, [a]', 0, ts, 1e-8, 1e-8, 100000, k / 2)[:, 1]);"
+BY_COUNT = "for (n in 1:N) for (j in 1:{0}) mu[n] *= 1 - k / 2 * ts[n] / {0};"
+BY_SIZE = """for (n in 1:N) {{
+  real t = 0;
+  while (t < ts[n] - 1e-9) {{ real s = fmin({0}, ts[n] - t); mu[n] *= 1 - k / 2 * s; t += s; }}
+}}"""
+
+
+def both(loop, kind, name, value):
+    code, data = program(HALF + loop.format(name), data=f"{kind} {name};"), DATA | {name: value}
+    return code, sampled(code, data), data
+
+
+@pytest.mark.parametrize("case", [(BY_COUNT, "int", "n_steps", 8), (BY_SIZE, "real", "dt", 0.25)])
+def test_it_is_not_called_reliable_on_stans_call_alone(case, tmp_path):
+    code, fit, data = both(*case)
+    assert exact_log_ratio(fit).std() > 0.1
+    result = audited(tmp_path, code, fit, data)
+    assert (result.verdict, result.to_dict()["cause"]) == ("inconclusive", "own_solver")
+    assert f"--refine {case[2]}" in result.recommendation["message"]
+    refined = audited(tmp_path, code, fit, data, refine=case[2])
+    assert refined.verdict == "corrected", refined.reason
+    assert_ratios(refined, exact_log_ratio(fit), within=0.02)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        (BY_COUNT, "int", "n_steps", 400),  # too fine to matter
+        (BY_COUNT, "int", "K", 8),  # which could as well count compartments
+        ("mu *= exp(-k * {0});", "real", "dt", 0.25),  # a delay: no loop depends on it
+    ],
+)
+def test_a_doubtful_or_harmless_one_gets_only_a_note(case, tmp_path):
+    result = audited(tmp_path, *both(*case))
+    assert result.verdict == "reliable", result.reason
+    assert any(f"--refine {case[2]}" in note for note in result.warnings)
+
+
+def test_sizes_and_constants_are_not_suspected(tmp_path):
+    result = audited(tmp_path, *both("for (n in 1:N) mu[n] += 1.0 / {0};", "int", "population", 50))
+    assert result.verdict == "reliable"
+    assert not any("--refine" in note for note in result.warnings)
+
+
+def test_refining_what_never_converges_gives_up(tmp_path):
+    code, fit, data = both("mu *= 1 + 0.02 * sin({0});", "int", "K", 1)
+    result = audited(tmp_path, code, fit, data, refine="K")
+    assert result.to_dict()["cause"] == "not_converged"
+    assert result.to_dict()["ladder"][-1]["accuracy"] < 2**13
