@@ -156,7 +156,9 @@ def cores(work):
     _write_drawn(xr.load_datatree(fit, engine="h5netcdf"), 20_000, larger)
     yield "100 subjects", "wall, s", "CPU, s", "speed-up"
     for label, path in (("4,000 draws", fit), ("20,000 draws", larger)):
-        one, two = (command(path, POPULATION_PY, work, jobs) for jobs in (1, 2))
+        # By turns, as a shared machine's speed drifts.
+        turns = [[command(path, POPULATION_PY, work, jobs, repeats=1) for jobs in (1, 2)] for _ in range(5)]
+        one, two = (min(runs, key=lambda run: run.wall) for runs in zip(*turns, strict=True))
         for jobs, run in ((1, one), (2, two)):
             yield (
                 f"{label}, `--jobs {jobs}`",
