@@ -136,9 +136,11 @@ def audit(
     names = summaries.select(draws, summaries.default_names(draws, target), var_names, filter_vars)
     request = Request(_rungs(ladder, target), baseline, names, ci_prob, ci_kind)
     first = plan(draws, target, request.ladder)
-    identity = __version__, record.packages(), loaded.identity, choices, first.pilot.log_density
     with _workers(scheduler, executor) as workers, terminal.progress_bar(quiet) as progress:
-        blocks = Cache(outputs.cache, identity) if outputs.cache else None
+        blocks = None
+        if outputs.cache:
+            identity = __version__, record.packages(), loaded.identity, choices, first.pilot.log_density
+            blocks = Cache(outputs.cache, identity)
         auditor = Auditor(Runner(draws, target, jobs, workers, blocks, progress), first, request)
         auditor.run()
     files = {"fit": draws.files, "model": loaded.files, "data": data_files}

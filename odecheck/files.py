@@ -18,12 +18,16 @@ def _scratch(path: Path) -> Path:
     return path.with_name(f".{path.name[:50]}.{secrets.token_hex(4)}.part")
 
 
+def is_zarr(path: Path) -> bool:
+    return any(os.path.isfile(path / name) for name in ("zarr.json", ".zgroup"))
+
+
 def _is_read(path: Path, source: Path, *, is_folder: bool) -> bool:
     """Whether writing to `path` would change what is read from `source`."""
     if not source.is_dir():
         return _same(path, source)
     inside = path.resolve().is_relative_to(source.resolve())
-    if (source / "zarr.json").exists() or (source / ".zgroup").exists():
+    if is_zarr(source):
         return inside
     if is_folder:
         return False

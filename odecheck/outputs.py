@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from odecheck.errors import InputError
 from odecheck.files import check_outputs
 
 PathLike = str | os.PathLike[str]
@@ -15,13 +14,6 @@ PathLike = str | os.PathLike[str]
 
 def as_path(path: PathLike | None) -> Path | None:
     return None if path is None else Path(path).expanduser()
-
-
-def check_report(path: Path) -> None:
-    from odecheck.report.pages import SUFFIXES
-
-    if path.suffix.lower() not in SUFFIXES:
-        raise InputError(f"A report is written as {', '.join(SUFFIXES)}, and {path} ends in none of those.")
 
 
 @dataclass(frozen=True)
@@ -34,6 +26,8 @@ class Outputs:
     cache: Path | None = None
 
     def check(self, inputs: Iterable[Path]) -> None:
+        from odecheck.report.pages import check_report  # late, so that --help answers at once
+
         for path in self.reports:
             check_report(path)
         files = [path for path in (self.json, self.output, self.resampled, *self.reports) if path]

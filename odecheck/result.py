@@ -17,7 +17,7 @@ from odecheck.fits.fit import SAMPLE_DIMS, Fit, stamp
 from odecheck.fits.read import read_fit
 from odecheck.fits.text import parse_json, read_text, require_file
 from odecheck.fits.write import write_netcdf
-from odecheck.outputs import PathLike, check_report
+from odecheck.outputs import PathLike
 from odecheck.report import pages, terminal
 from odecheck.report.view import View
 from odecheck.stats.verdict import Verdict
@@ -113,8 +113,7 @@ class Audit:
 
     def _over_draws(self, name: str, values: Array | None) -> xr.DataArray:
         fit = self._draws()
-        coords = {dim: fit.groups["posterior"][dim].values for dim in SAMPLE_DIMS}
-        return xr.DataArray(np.reshape(values, fit.shape).copy(), coords, SAMPLE_DIMS, name)  # type: ignore[arg-type]
+        return xr.DataArray(np.reshape(values, fit.shape).copy(), fit.coords, SAMPLE_DIMS, name)  # type: ignore[arg-type]
 
     def _sound(self) -> None:
         if self.verdict not in ("reliable", "corrected"):
@@ -247,7 +246,6 @@ class Audit:
 
     def report(self, path: PathLike) -> None:
         """Write a report, as HTML, Markdown or LaTeX by the name's ending."""
-        check_report(Path(path))
         pages.write_report(self._view(), self._target(path))
 
     def save_plots(self, folder: PathLike) -> list[Path]:

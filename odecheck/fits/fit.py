@@ -78,6 +78,13 @@ class Fit:
         return sizes["chain"], sizes["draw"]
 
     @property
+    def coords(self) -> dict[str, Array]:
+        return {dim: self.groups["posterior"][dim].values for dim in SAMPLE_DIMS}
+
+    def has_all_draws(self, dataset: xr.Dataset) -> bool:
+        return tuple(map(dataset.sizes.get, SAMPLE_DIMS)) == self.shape
+
+    @property
     def size(self) -> int:
         return self.shape[0] * self.shape[1]
 

@@ -54,7 +54,7 @@ def join(fits: Sequence[Fit], label: str) -> Fit:
     groups = {name: dataset for name, dataset in first.groups.items() if "chain" not in dataset.dims}
     sampled = [name for name in first.groups if not name.startswith("warmup") and name not in groups]
     for group in sampled:
-        whole = [fit for fit in fits if _has_all_draws(fit, group)]
+        whole = [fit for fit in fits if group in fit.groups and fit.has_all_draws(fit.groups[group])]
         differing = [fit for fit in whole if _layout(fit, group) != _layout(whole[0], group)]
         if differing and group == "posterior":
             raise InputError(
@@ -78,7 +78,3 @@ def join(fits: Sequence[Fit], label: str) -> Fit:
     )
     refuse_copied_chains(joined, [f"{fit.files[0]} (chain {i})" for fit in fits for i in range(fit.shape[0])])
     return joined
-
-
-def _has_all_draws(fit: Fit, group: str) -> bool:
-    return group in fit.groups and tuple(map(fit.groups[group].sizes.get, SAMPLE_DIMS)) == fit.shape

@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from odecheck.errors import InputError, listing
+from odecheck.files import is_zarr
 from odecheck.fits import stores
 from odecheck.fits.fit import Fit
 from odecheck.fits.join import join
 from odecheck.fits.json_draws import read_json_draws
 from odecheck.fits.tables import assemble, read_tables
 from odecheck.fits.text import looks_like_json, peek, require_file
-from odecheck.fits.zarr_store import is_zarr, read_zarr
+from odecheck.fits.zarr_store import read_zarr
 
 _TABLE = re.compile(r"\.(csv|tsv)(\.gz)?$", re.I)
 

@@ -19,10 +19,6 @@ _CODECS |= {"quantize", "bitround", "astype", "packbits", "crc32", "crc32c", "ad
 _CODECS |= {"vlen-utf8", "vlen-bytes", "bytes", "transpose", "sharding_indexed", "categorize"}
 
 
-def is_zarr(path: Path) -> bool:
-    return any(os.path.isfile(path / name) for name in ("zarr.json", ".zgroup"))
-
-
 def _codecs(metadata: Any, inside: bool = False) -> set[str]:
     if isinstance(metadata, list):
         return {name for item in metadata for name in _codecs(item, inside)}

@@ -21,7 +21,7 @@ PerDraw = Callable[[Callable[[Any], Any], Draw, Any], tuple[Hashable, Any]]
 REPLACEMENTS.update(REPLACED)
 
 
-def _same(function: Any) -> Any:
+def as_written(function: Any) -> Any:
     return function
 
 
@@ -51,7 +51,7 @@ class Across:
         return self._program is not None
 
     def one(self, draws: Draws, extra: Array, row: int) -> tuple[Hashable, Array]:
-        form, numbers = self._function(_same, draw_at(draws, row), extra[:, row].copy())
+        form, numbers = self._function(as_written, draw_at(draws, row), extra[:, row].copy())
         return form, np.asarray(numbers, dtype=float)
 
     def _trace(self, pilot: Draws, n_extra: int) -> Program:

@@ -9,7 +9,7 @@ from odecheck import limits
 from odecheck.arrays import Array, Draws
 from odecheck.errors import InputError, listing, suggestion
 from odecheck.models import arguments
-from odecheck.models.across import Across
+from odecheck.models.across import Across, as_written
 from odecheck.models.declared import ODE, Dose, Reset
 from odecheck.models.draw import Draw, Pilot, draw_at
 from odecheck.models.user_code import calling
@@ -102,14 +102,14 @@ class Course:
         return tuple(args) if spread else () if args is None else (args,)
 
     def _leaves(self, p: Draw) -> list[arguments.Constant]:
-        found = arguments.leaves(self._args(lambda f: f, p), self._draw_names)
+        found = arguments.leaves(self._args(as_written, p), self._draw_names)
         return [arguments.Constant(leaf) for leaf in found]
 
     def _in_varying_lists(self, p: Draw) -> set[int]:
         """Stan takes an array as a parameter, whole, if any entry is one, and that changes its steps."""
         found: set[int] = set()
         first = 0
-        for argument in self._args(lambda f: f, p):
+        for argument in self._args(as_written, p):
             own = set(range(first, first + len(list(arguments.leaves(argument, self._draw_names)))))
             if type(argument) in (list, tuple) and own - self._constant:
                 found |= own
@@ -118,8 +118,8 @@ class Course:
 
     def _try_rhs(self, pilot: Pilot) -> None:
         p, ode = draw_at(pilot, 0), self.ode
-        y0 = np.array(_numbers(lambda f: f, p, f"y0{self._of}", ode.y0))
-        (t0,) = _numbers(lambda f: f, p, f"t0{self._of}", ode.t0, single=True)
+        y0 = np.array(_numbers(as_written, p, f"y0{self._of}", ode.y0))
+        (t0,) = _numbers(as_written, p, f"t0{self._of}", ode.t0, single=True)
         if not len(y0) or (ode.states is not None and len(ode.states) != len(y0)):
             raise InputError(
                 f"`y0`{self._of} gave {len(y0)} values, but `states` names {len(ode.states or ())}."
@@ -130,7 +130,7 @@ class Course:
                 f"`rhs` takes ({', '.join(names)}, ...), as for `odeint`, but it is called as "
                 "rhs(t, y, *args). Swap its first two arguments."
             )
-        args = self._args(lambda f: f, p)
+        args = self._args(as_written, p)
         with calling(
             f"`rhs(t, y, *args)`{self._of}, with {len(y0)} values from `y0` and {len(args)} from `args`,"
         ):

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from odecheck.errors import InputError, listing
+from odecheck.errors import InputError
 from odecheck.files import write_file
 from odecheck.report import as_html, as_latex, as_markdown, contents
 from odecheck.report.view import View
@@ -10,11 +10,15 @@ from odecheck.report.view import View
 SUFFIXES = (".html", ".htm", ".md", ".tex")
 
 
+def check_report(path: Path) -> None:
+    if path.suffix.lower() not in SUFFIXES:
+        raise InputError(f"A report is written as {', '.join(SUFFIXES)}, and {path} ends in none of those.")
+
+
 def write_report(view: View, path: Path) -> None:
     """The suffix chooses the format. Markdown and LaTeX keep their figures in `<stem>_figures`."""
+    check_report(path)
     suffix = path.suffix.lower()
-    if suffix not in SUFFIXES:
-        raise InputError(f"{path} names no report format. End the name with one of {listing(SUFFIXES)}.")
     if not path.parent.is_dir():
         raise InputError(f"{path} cannot be written: there is no folder {path.parent}. Choose another place.")
     from odecheck.report import plots  # matplotlib is slow to import

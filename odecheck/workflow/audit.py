@@ -162,8 +162,7 @@ class Auditor:
 
     def _judge(self, baseline: Baseline) -> Decision:
         fit, target, last = self.fit, self.target, self.rungs[-1]
-        undefined = np.flatnonzero(~last.failed & ~(last.density < np.inf))
-        if len(undefined):
+        if len(undefined := last.undefined):
             ladder.refuse_undefined(fit, target, last.accuracy, undefined, len(undefined))
         if last.failed.any():
             stopped, failed_in = self._result["stopped"], self._result["failed_in"]

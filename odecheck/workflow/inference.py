@@ -53,16 +53,15 @@ def resample(
         dim: xr.Variable(("_chain", "_draw"), index)
         for dim, index in zip(SAMPLE_DIMS, np.divmod(rows, fit.shape[1]), strict=True)
     }
-    coords = {dim: fit.groups["posterior"][dim].values for dim in SAMPLE_DIMS}
     result = {"/": xr.Dataset(attrs=fit.attrs | {RESAMPLED: 1})}
     for name, dataset in groups.items():
         if name == "odecheck" or name.startswith("warmup"):
             continue
-        if tuple(dataset.sizes.get(dim) for dim in SAMPLE_DIMS) == fit.shape and not name.startswith("prior"):
+        if fit.has_all_draws(dataset) and not name.startswith("prior"):
             dataset = dataset.drop_vars(SAMPLE_DIMS, errors="ignore").compute().isel(chosen)
             dataset = (
                 dataset.rename(_chain="chain", _draw="draw")
-                .assign_coords(coords)
+                .assign_coords(fit.coords)
                 .transpose(*SAMPLE_DIMS, ...)
             )
             dataset = dataset.assign_attrs({RESAMPLED: 1})
@@ -97,13 +96,7 @@ def _solve_all(fit: Fit, target: Target, accuracy: Any, times: Array | None) -> 
 def solutions(fit: Fit, target: Target, accuracy: Any, times: Sequence[float] | Array | None) -> xr.DataArray:
     points, values = _solve_all(fit, target, accuracy, _grid(times))
     coords = {name: ("point", np.array(points[name].tolist())) for name in points}
-    return xr.DataArray(
-        values.T.reshape(*fit.shape, -1), _sample_coords(fit) | coords, (*SAMPLE_DIMS, "point"), "y"
-    )
-
-
-def _sample_coords(fit: Fit) -> dict[str, Any]:
-    return {dim: fit.groups["posterior"][dim].values for dim in SAMPLE_DIMS}
+    return xr.DataArray(values.T.reshape(*fit.shape, -1), fit.coords | coords, (*SAMPLE_DIMS, "point"), "y")
 
 
 def bands(
@@ -141,5 +134,5 @@ def log_likelihood(fit: Fit, target: Target, accuracy: Any) -> xr.DataArray:
     values = np.hstack(parts).T  # type: ignore[arg-type]
     shape = target.details.get("term_shape") or [values.shape[1]]
     dims = [f"log_lik_dim_{axis}" for axis in range(len(shape))]
-    coords = _sample_coords(fit) | {dim: np.arange(n) for dim, n in zip(dims, shape, strict=True)}
+    coords = fit.coords | {dim: np.arange(n) for dim, n in zip(dims, shape, strict=True)}
     return xr.DataArray(values.reshape(*fit.shape, *shape), coords, (*SAMPLE_DIMS, *dims), "log_lik")

@@ -18,6 +18,7 @@ SETTLED = 1e-3  # in the log ratios
 # With a spread of log ratios this wide the verdict is `resample`, however they end up.
 HOPELESS = 1.5
 PATIENCE = 10  # rungs
+FALLING = 0.6  # a change below this share of the one before shows that the error falls
 
 
 @dataclass(eq=False)
@@ -35,6 +36,11 @@ class Rung:
     @property
     def mae(self) -> float:
         return float(np.fmax.reduce(self.error))
+
+    @property
+    def undefined(self) -> Array:
+        """The draws that were solved, and yet have a density of NaN or +inf."""
+        return np.flatnonzero(~self.failed & ~(self.density < np.inf))
 
     def row(self) -> dict[str, Any]:
         finite = self.log_ratio[np.isfinite(self.log_ratio)]
@@ -79,25 +85,19 @@ def add_rungs(
         density, failed, error, seconds = (
             result[n][i] for n in ("density", "failed", "error", "sum:seconds")
         )
-        rungs.append(Rung(accuracy, density, failed, error, float(seconds), scale, log_ratio=density))
-    weigh(rungs, baseline, robust, first=len(rungs) - len(accuracies))
-
-
-def weigh(rungs: list[Rung], baseline: Array, robust: bool, first: int = 0) -> None:
-    for i in range(first, len(rungs)):
-        rung = rungs[i]
         with np.errstate(invalid="ignore"):
-            rung.log_ratio = rung.density - baseline
+            rung = Rung(accuracy, density, failed, error, float(seconds), scale, density - baseline)
         # An unknown weight is not a zero, so with one there are no weights at all.
         rung.weights = smooth(rung.log_ratio) if (rung.log_ratio < np.inf).all() else None
-        if i:
-            rung.change = change(rungs[i - 1].log_ratio, rung.log_ratio, robust)
+        if rungs:
+            rung.change = change(rungs[-1].log_ratio, rung.log_ratio, robust)
+        rungs.append(rung)
 
 
 def _remaining(rungs: Sequence[Rung], extrapolate: bool) -> tuple[float, float]:
     """The error left in the log ratios, and that as a share of the last change."""
     last = rungs[-1].change
-    if extrapolate and len(rungs) > 2 and 0 < last < 0.6 * rungs[-2].change < np.inf:
+    if extrapolate and len(rungs) > 2 and 0 < last < FALLING * rungs[-2].change < np.inf:
         rate = max(last / rungs[-2].change, 1 / 16)
         return last * rate / (1 - rate), rate / (1 - rate)
     return last, 1.0
@@ -167,11 +167,10 @@ def plan(fit: Fit, target: Target, fixed: Sequence[Any] | None) -> Plan:
         if own is not None and (hopeless(rungs) or seconds > 3600):
             break
         # Each rung doubles the cost, which past this many is worth it only while the error falls.
-        if own is not None and len(rungs) >= PATIENCE and not rung.change < 0.6 * rungs[-2].change:
+        if own is not None and len(rungs) >= PATIENCE and not rung.change < FALLING * rungs[-2].change:
             accuracies = accuracies[: len(rungs)]
             break
-    undefined = ~rung.failed & ~(rung.density < np.inf)
-    if undefined.any():
+    if len(undefined := rung.undefined):
         refuse_undefined(fit, target, rung.accuracy, rows[undefined], None)
     # Two rungs show convergence. A third shows how it came about, where that costs next to nothing.
     shown = 3 if (target.fast_reference and target.solves <= 10) or target.extrapolates else 2

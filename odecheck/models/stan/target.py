@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache, partial
 
 import numpy as np
 
@@ -73,7 +74,7 @@ class StanTarget(Target):
 
     def _look_for_own_solver(self, few: Draws) -> None:
         attempts = self._reference.attempts(_BESIDE_REFINED)
-        found = suspects(self._program, lambda change: self._reference.density(few, attempts, change))
+        found = suspects(self._program, cache(partial(self._reference.density, few, attempts)))
         if worst := max((s for s in found if s.likely), key=lambda s: s.effect, default=None):
             self.unrefined = (
                 f"The program seems to have a solver of its own beside Stan's: refining `{worst.name}` "
