@@ -10,38 +10,23 @@ if TYPE_CHECKING:
     from odecheck.api import advise, audit, fit_reliably
     from odecheck.errors import InputError
     from odecheck.lpdf import log_jacobian
-    from odecheck.models.declared import ODE, Approximation, Dose, Model, Reset
-    from odecheck.models.dosing import doses_from_table
+    from odecheck.models.declared.dosing import doses_from_table
+    from odecheck.models.declared.model import ODE, Approximation, Dose, Model, Reset
     from odecheck.result import Audit, load
-    from odecheck.solver import Solver
+    from odecheck.solvers.setting import Solver
 
-__all__ = [
-    "ODE",
-    "Approximation",
-    "Audit",
-    "Dose",
-    "InputError",
-    "Model",
-    "Reset",
-    "Solver",
-    "__version__",
-    "advise",
-    "audit",
-    "doses_from_table",
-    "fit_reliably",
-    "load",
-    "log_jacobian",
-    "lpdf",
-]
+__all__ = ["Audit", "InputError", "__version__", "advise", "audit", "fit_reliably", "load"]
+__all__ += ["ODE", "Approximation", "Dose", "Model", "Reset", "Solver"]
+__all__ += ["doses_from_table", "log_jacobian", "lpdf"]
 
 # Imported on first use, as the scientific stack takes a second or two.
 _HOMES = {
     **dict.fromkeys(("advise", "audit", "fit_reliably"), "api"),
-    **dict.fromkeys(("ODE", "Approximation", "Dose", "Model", "Reset"), "models.declared"),
+    **dict.fromkeys(("ODE", "Approximation", "Dose", "Model", "Reset"), "models.declared.model"),
     **dict.fromkeys(("Audit", "load"), "result"),
     "InputError": "errors",
-    "Solver": "solver",
-    "doses_from_table": "models.dosing",
+    "Solver": "solvers.setting",
+    "doses_from_table": "models.declared.dosing",
     "log_jacobian": "lpdf",
 }
 

@@ -1,34 +1,31 @@
 """`audit`, and the functions built on it."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from arviz_base import rcParams
 
+from odecheck.checks.baseline import BASELINES
 from odecheck.errors import InputError
 from odecheck.fits.data import data_sources, read_data
 from odecheck.fits.read import fit_paths, read_fit
-from odecheck.models.declared import Approximation
+from odecheck.models.declared.model import Approximation
 from odecheck.models.load import Choices, load_target
-from odecheck.models.target import Target
-from odecheck.outputs import Outputs, PathLike, as_path, set_aside
+from odecheck.models.target import draws_of
+from odecheck.outputs import Outputs, PathLike, set_aside
 from odecheck.report import terminal
 from odecheck.result import Audit
-from odecheck.solver import Solver
+from odecheck.solvers.setting import Solver
 from odecheck.version import __version__
-from odecheck.workflow import parallel, record, summaries
-from odecheck.workflow.audit import Auditor, Request
-from odecheck.workflow.baseline import BASELINES
-from odecheck.workflow.blocks import draws_of
-from odecheck.workflow.cache import Cache
-from odecheck.workflow.ladder import plan
-from odecheck.workflow.runner import Runner
+from odecheck.workflow import record, summaries
+from odecheck.workflow.audit import Request, run
+from odecheck.workflow.ladder import given_rungs, plan
+from odecheck.workflow.running.cache import Cache
+from odecheck.workflow.running.runner import Runner, Workers
 
 
 def audit(
@@ -102,89 +99,43 @@ def audit(
         If an input or option cannot be used. A fit that cannot be judged is not an error: its
         verdict is ``"inconclusive"``.
     """
-    reports = [report] if isinstance(report, str | os.PathLike) else report or ()
-    outputs = Outputs(
-        json=as_path(json),
-        output=as_path(output),
-        resampled=as_path(resampled),
-        reports=tuple(Path(path).expanduser() for path in reports),
-        plots=as_path(plots),
-        cache=as_path(cache),
-    )
+    outputs = Outputs.of(json, output, resampled, plots, cache, reports=report)
     if outputs.json:
         set_aside(outputs.json)
     data_files = [source for source in data_sources(data) if isinstance(source, Path)]
     model_file = [Path(model).expanduser()] if isinstance(model, str | os.PathLike) else []
     outputs.check([*(fit_paths(fit) or ()), *data_files, *model_file])
-    ci_prob = rcParams["stats.ci_prob"] if ci_prob is None else ci_prob
-    ci_kind = rcParams["stats.ci_kind"] if ci_kind is None else ci_kind
-    summaries.check_interval(ci_prob, ci_kind)
+    summary = summaries.Summary(
+        rcParams["stats.ci_prob"] if ci_prob is None else ci_prob,
+        rcParams["stats.ci_kind"] if ci_kind is None else ci_kind,
+    )
+    workers = Workers(jobs, scheduler, executor)
     if baseline not in (None, *BASELINES):
         raise InputError(f"--baseline must be one of {', '.join(BASELINES)}, not {baseline!r}.")
-    if jobs is not None and (not isinstance(jobs, int) or jobs < 1):
-        raise InputError(
-            f"--jobs must be a whole number from 1, not {jobs!r}. Leave it out to use all cores."
-        )
 
     draws = read_fit(fit)
-    summaries.select(draws, [], var_names, filter_vars)
+    selection = var_names, filter_vars
+    summaries.select(draws, [], *selection)
     settings = dict(tol=tol, rtol=rtol, atol=atol, steps=steps, step_size=step_size, max_steps=max_steps)  # noqa: C408
     choices = Choices(solver, settings, reference, refine)
     loaded = load_target(model, draws, read_data(data, draws.data()), choices)
     target = loaded.target
     outputs.check([*draws.files, *loaded.files])
-    names = summaries.select(draws, summaries.default_names(draws, target), var_names, filter_vars)
-    request = Request(_rungs(ladder, target), baseline, names, ci_prob, ci_kind)
+    summary = replace(summary, names=summaries.select(draws, target.summarised(draws), *selection))
+    request = Request(given_rungs(ladder, target.ladder), baseline, summary)
     first = plan(draws, target, request.ladder)
-    with _workers(scheduler, executor) as workers, terminal.progress_bar(quiet) as progress:
+    with workers.connected() as pool, terminal.progress_bar(quiet) as progress:
         blocks = None
         if outputs.cache:
             identity = __version__, record.packages(), loaded.identity, choices, first.pilot.log_density
             blocks = Cache(outputs.cache, identity)
-        auditor = Auditor(Runner(draws, target, jobs, workers, blocks, progress), first, request)
-        auditor.run()
+        found, evidence = run(Runner(draws, target, jobs, pool, blocks, progress), first, request)
     files = {"fit": draws.files, "model": loaded.files, "data": data_files}
-    auditor.record["provenance"] = record.provenance(files, draws_of(draws, target, slice(None)))
+    found["provenance"] = record.provenance(files, draws_of(draws, target, slice(None)))
     inputs = [path for paths in files.values() for path in paths]
-    result = Audit(
-        record.strict(auditor.record), draws, auditor.log_ratio, auditor.log_weight, auditor, inputs
-    )
+    result = Audit(record.strict(found), draws, evidence.log_ratio, evidence.log_weight, evidence, inputs)
     outputs.write(result)
     return result
-
-
-def _rungs(ladder: Sequence[Any] | None, target: Target) -> list[Any] | None:
-    if ladder is None:
-        return None
-    rungs = list(ladder) if hasattr(ladder, "__iter__") and not isinstance(ladder, str) else []
-    if target.kind == "approximation" and rungs:
-        whole = all(isinstance(accuracy, int) for accuracy in target.accuracies())
-        return [int(r) if whole and isinstance(r, float) and r.is_integer() else r for r in rungs]
-    counts = isinstance(target.accuracies()[0], int)
-    expected = (
-        "whole numbers that grow, such as 8,16,32" if counts else "numbers that shrink, such as 1e-6,1e-8"
-    )
-    try:
-        numbers = [float(rung) for rung in rungs]
-    except (TypeError, ValueError):
-        numbers = []
-    least = 1e-15 if target.accuracy_name == "tolerance" else 0
-    sound = all(x.is_integer() and 1 <= x <= 1e6 if counts else least < x < float("inf") for x in numbers)
-    # Rungs too close together agree without being accurate.
-    apart = all((b / a if counts else a / b) >= 1.5 for a, b in pairwise(numbers)) if sound else False
-    if not numbers or not apart:
-        raise InputError(
-            f"--ladder must be {expected}, each at least 1.5 times better than the last, not {ladder!r}."
-        )
-    return [int(x) if counts else x for x in numbers]
-
-
-@contextmanager
-def _workers(scheduler: str | None, executor: Any) -> Iterator[Any]:
-    if scheduler is not None and executor is not None:
-        raise InputError("Give either scheduler or executor, not both.")
-    with ExitStack() as stack:
-        yield executor if scheduler is None else stack.enter_context(parallel.dask_client(scheduler))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -209,10 +160,11 @@ class Advice:
     paste: str | None
     table: pd.DataFrame
 
+    def _parts(self) -> list[Any]:
+        return terminal.advice(self.audit.to_dict(), self.table.to_dict("records"), self.message, self.paste)
+
     def __repr__(self) -> str:
-        return terminal.as_text(
-            terminal.advice(self.audit.to_dict(), self.table.to_dict("records"), self.message, self.paste)
-        )
+        return terminal.as_text(self._parts())
 
 
 def advise(fit: Any, model: Any, **options: Any) -> Advice:

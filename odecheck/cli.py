@@ -37,6 +37,10 @@ def _fit_and_model(_: click.Context, __: click.Parameter, paths: tuple[Path, ...
     return paths
 
 
+def _option(flag: str, metavar: str, kind: Any, text: str, **more: Any) -> Decorator:
+    return click.option(flag, metavar=metavar, type=kind, help=text, **more)
+
+
 def _together(*decorators: Decorator) -> Decorator:
     def apply(function: Any) -> Any:
         for decorator in reversed(decorators):
@@ -48,50 +52,27 @@ def _together(*decorators: Decorator) -> Decorator:
 
 _inputs = _together(
     click.argument("paths", nargs=-1, type=_PATH, metavar="FIT... MODEL", callback=_fit_and_model),
-    click.option(
-        "--data",
-        multiple=True,
-        type=_PATH,
-        metavar="FILE",
-        help="JSON, R dump or CSV, on top of the fit's own data.",
-    ),
-    click.option(
-        "--solver", metavar="NAME", help="What the fit used: stan:bdf, scipy:RK45, rk4, diffrax:tsit5, ..."
-    ),
-    click.option("--tol", type=float, metavar="X", help="Its relative and absolute tolerance."),
-    click.option("--rtol", type=float, metavar="X", help="Its relative tolerance."),
-    click.option("--atol", type=float, metavar="X", help="Its absolute tolerance."),
-    click.option("--steps", type=int, metavar="K", help="Its fixed steps between output times."),
-    click.option("--step-size", type=float, metavar="H", help="Its fixed step."),
-    click.option("--max-steps", type=int, metavar="N", help="Its step limit."),
-    click.option(
-        "--reference",
-        default="auto",
-        metavar="NAME",
-        help="The accurate solver: auto, dop853, cvode:bdf, ...",
-    ),
-    click.option(
-        "--ladder", callback=_ladder, metavar="X,Y,...", help="Fix the reference's accuracies, loosest first."
-    ),
-    click.option("--baseline", metavar="NAME", help="Force lp, log_likelihood or replay."),
-    click.option(
-        "--refine", metavar="NAME", help="The data variable that sets a Stan program's own solver's accuracy."
-    ),
+    _option("--data", "FILE", _PATH, "JSON, R dump or CSV, on top of the fit's own data.", multiple=True),
+    _option("--solver", "NAME", str, "What the fit used: stan:bdf, scipy:RK45, rk4, diffrax:tsit5, ..."),
+    _option("--tol", "X", float, "Its relative and absolute tolerance."),
+    _option("--rtol", "X", float, "Its relative tolerance."),
+    _option("--atol", "X", float, "Its absolute tolerance."),
+    _option("--steps", "K", int, "Its fixed steps between output times."),
+    _option("--step-size", "H", float, "Its fixed step."),
+    _option("--max-steps", "N", int, "Its step limit."),
+    _option("--reference", "NAME", str, "The accurate solver: auto, dop853, cvode:bdf, ...", default="auto"),
+    _option("--ladder", "X,Y,...", str, "Fix the reference's accuracies, loosest first.", callback=_ladder),
+    _option("--baseline", "NAME", str, "Force lp, log_likelihood or replay."),
+    _option("--refine", "NAME", str, "The data variable that sets a Stan program's own solver's accuracy."),
 )
 _running = _together(
-    click.option(
-        "--jobs", type=int, metavar="N", help="Processes to use. Default: all cores, for long work."
-    ),
-    click.option("--scheduler", metavar="ADDRESS", help="Run on the Dask cluster with this scheduler."),
-    click.option(
-        "--cache", type=_PATH, metavar="DIR", help="Keep finished blocks here, and resume from them."
-    ),
+    _option("--jobs", "N", int, "Processes to use. Default: all cores, for long work."),
+    _option("--scheduler", "ADDRESS", str, "Run on the Dask cluster with this scheduler."),
+    _option("--cache", "DIR", _PATH, "Keep finished blocks here, and resume from them."),
 )
 _reports = _together(
-    click.option(
-        "--report", multiple=True, type=_PATH, metavar="FILE", help="Write a report: .html, .md or .tex."
-    ),
-    click.option("--plots", type=_PATH, metavar="DIR", help="Write the plots as PNG files."),
+    _option("--report", "FILE", _PATH, "Write a report: .html, .md or .tex.", multiple=True),
+    _option("--plots", "DIR", _PATH, "Write the plots as PNG files."),
 )
 
 
@@ -118,15 +99,13 @@ def cli() -> None:
 
 @cli.command(cls=_AuditCommand, short_help="Give a verdict on a fit, with corrected summaries.")
 @_inputs
-@click.option(
-    "--var-names", multiple=True, metavar="A,B,...", help="Variables to summarise; ~A leaves one out."
-)
-@click.option("--ci-prob", type=float, metavar="P", help="The probability of the intervals. Default: 0.89.")
-@click.option("--ci-kind", metavar="eti|hdi", help="Equal-tailed (the default) or shortest intervals.")
+@_option("--var-names", "A,B,...", str, "Variables to summarise; ~A leaves one out.", multiple=True)
+@_option("--ci-prob", "P", float, "The probability of the intervals. Default: 0.89.")
+@_option("--ci-kind", "eti|hdi", str, "Equal-tailed (the default) or shortest intervals.")
 @click.option("--strict", is_flag=True, help="Exit with 1 for `corrected` too.")
-@click.option("--json", type=_PATH, metavar="FILE", help="Write the result as JSON.")
-@click.option("--output", type=_PATH, metavar="FILE.nc", help="Write the fit with its weights.")
-@click.option("--resampled", type=_PATH, metavar="FILE.nc", help="Write corrected draws as an ordinary fit.")
+@_option("--json", "FILE", _PATH, "Write the result as JSON.")
+@_option("--output", "FILE.nc", _PATH, "Write the fit with its weights.")
+@_option("--resampled", "FILE.nc", _PATH, "Write corrected draws as an ordinary fit.")
 @_reports
 @_running
 @click.option("--quiet", is_flag=True, help="Print nothing but errors.")
@@ -162,9 +141,7 @@ def advise(paths: tuple[Path, ...], **options: Any) -> int:
     from odecheck.report import terminal
 
     found = api.advise(paths[:-1], paths[-1], **options)
-    terminal.show(
-        terminal.advice(found.audit.to_dict(), found.table.to_dict("records"), found.message, found.paste)
-    )
+    terminal.show(found._parts())
     return EXIT_STATUS["inconclusive"] if found.solver is None else 0
 
 
@@ -187,12 +164,12 @@ def report(audited: Path, report: tuple[Path, ...], plots: Path | None) -> int:
 
 @cli.command(short_help="Write a starting model.py for a fit.")
 @click.argument("fit", nargs=-1, required=True, type=_PATH)
-@click.option("--output", default="model.py", type=_PATH, metavar="FILE", help="Where. Default: model.py.")
+@_option("--output", "FILE", _PATH, "Where. Default: model.py.", default="model.py")
 def init(fit: tuple[Path, ...], output: Path) -> int:
     """Write a model.py with the variables, shapes and likely solver of FIT, for you to complete."""
     from odecheck.files import check_outputs, write_file
     from odecheck.fits.read import read_fit
-    from odecheck.models.template import starting_model
+    from odecheck.models.declared.template import starting_model
 
     if output.exists():
         raise InputError(f"{output} exists, and is left as it is. Name another file with --output.")

@@ -12,18 +12,8 @@ from scipy import special
 
 from odecheck.solvers.trace.symbols import wrap
 
-__all__ = [
-    "beta",
-    "binomial",
-    "cauchy",
-    "exponential",
-    "gamma",
-    "lognormal",
-    "neg_binomial_2",
-    "normal",
-    "poisson",
-    "student_t",
-]
+__all__ = ["beta", "cauchy", "exponential", "gamma", "lognormal", "normal", "student_t"]
+__all__ += ["binomial", "neg_binomial_2", "poisson"]
 
 _LOG_ROOT_TAU = 0.5 * np.log(2 * np.pi)
 _quiet = np.errstate(divide="ignore", invalid="ignore", over="ignore")

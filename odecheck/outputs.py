@@ -3,17 +3,14 @@
 import contextlib
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from odecheck.files import check_outputs
+from odecheck.findings import PASSING
 
 PathLike = str | os.PathLike[str]
-
-
-def as_path(path: PathLike | None) -> Path | None:
-    return None if path is None else Path(path).expanduser()
 
 
 @dataclass(frozen=True)
@@ -21,9 +18,15 @@ class Outputs:
     json: Path | None = None
     output: Path | None = None
     resampled: Path | None = None
-    reports: tuple[Path, ...] = ()
     plots: Path | None = None
     cache: Path | None = None
+    reports: tuple[Path, ...] = ()
+
+    @classmethod
+    def of(cls, *paths: PathLike | None, reports: PathLike | Iterable[PathLike] | None) -> "Outputs":
+        several = [reports] if isinstance(reports, str | os.PathLike) else reports or ()
+        single: list[Any] = [None if path is None else Path(path).expanduser() for path in paths]
+        return replace(cls(*single), reports=tuple(Path(path).expanduser() for path in several))
 
     def check(self, inputs: Iterable[Path]) -> None:
         from odecheck.report.pages import check_report  # late, so that --help answers at once
@@ -37,7 +40,7 @@ class Outputs:
         """The JSON comes last, so that if it is there, so is everything else."""
         if self.output:
             result.to_netcdf(self.output)
-        if self.resampled and result.verdict in ("reliable", "corrected"):
+        if self.resampled and result.verdict in PASSING:
             from odecheck.fits.write import write_netcdf
 
             tree = result.resample(random_seed=0)

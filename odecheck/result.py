@@ -11,8 +11,11 @@ import pandas as pd
 import xarray as xr
 
 from odecheck.arrays import Array
+from odecheck.checks.chains import r_hats
+from odecheck.checks.evidence import Evidence
 from odecheck.errors import InputError
 from odecheck.files import check_outputs, write_file
+from odecheck.findings import PASSING, Verdict
 from odecheck.fits.fit import SAMPLE_DIMS, Fit, stamp
 from odecheck.fits.read import read_fit
 from odecheck.fits.text import parse_json, read_text, require_file
@@ -20,9 +23,7 @@ from odecheck.fits.write import write_netcdf
 from odecheck.outputs import PathLike
 from odecheck.report import pages, terminal
 from odecheck.report.view import View
-from odecheck.stats.verdict import Verdict
-from odecheck.workflow import inference, record, summaries
-from odecheck.workflow.audit import Auditor
+from odecheck.workflow import advice, inference, record, summaries
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,10 +55,10 @@ class Audit:
         fit: Fit | None = None,
         log_ratio: Array | None = None,
         log_weight: Array | None = None,
-        auditor: Auditor | None = None,
+        evidence: Evidence | None = None,
         inputs: Sequence[Path] = (),
     ) -> None:
-        self._record, self._fit, self._auditor, self._inputs = found, fit, auditor, list(inputs)
+        self._record, self._fit, self._evidence, self._inputs = found, fit, evidence, list(inputs)
         self._log_ratio, self._log_weight = log_ratio, log_weight
 
     k_hat = _number("k_hat", "Pareto k of the weights; NaN if their tail is constant or they are unknown.")
@@ -116,7 +117,7 @@ class Audit:
         return xr.DataArray(np.reshape(values, fit.shape).copy(), fit.coords, SAMPLE_DIMS, name)  # type: ignore[arg-type]
 
     def _sound(self) -> None:
-        if self.verdict not in ("reliable", "corrected"):
+        if self.verdict not in PASSING:
             raise InputError(
                 f"Corrected figures are withheld, as the verdict is {self.verdict}. {self.reason} "
                 f"{self._record['recommendation']['message']}"
@@ -127,23 +128,24 @@ class Audit:
         return self.log_weight.values
 
     def _solver(self) -> tuple[Fit, Any, Any]:
-        if self._auditor is None or not self._auditor.rungs:
+        if self._evidence is None or not self._evidence.rungs:
             self._sound()
             raise InputError("A stored result does not hold the model. Audit the fit again to solve with it.")
-        return self._auditor.fit, self._auditor.target, self._auditor.rungs[-1].accuracy
+        return self._evidence.fit, self._evidence.target, self._evidence.rungs[-1].accuracy
 
-    def _interval(self, ci_prob: float | None, ci_kind: str | None) -> tuple[float, str]:
-        chosen = self._record["ci_prob"] if ci_prob is None else ci_prob, ci_kind or self._record["ci_kind"]
-        summaries.check_interval(*chosen)
-        return chosen
+    def _summary(
+        self, ci_prob: float | None, ci_kind: str | None, names: Sequence[str] = ()
+    ) -> summaries.Summary:
+        prob = self._record["ci_prob"] if ci_prob is None else ci_prob
+        return summaries.Summary(prob, ci_kind or self._record["ci_kind"], names)
 
     def _advice(self) -> dict[str, Any]:
         found = self._record
         if self.verdict == "resample":
             return dict(found["recommendation"], advice=found["advice"])
-        if self._auditor is None or (self.verdict == "inconclusive" and found["cause"] != "r_hat"):
+        if self._evidence is None or (self.verdict == "inconclusive" and found["cause"] != "r_hat"):
             return dict(found["recommendation"])
-        return dict(record.strict(self._auditor.advise()))
+        return dict(record.strict(advice.advise(self._evidence, failed=self.verdict not in PASSING)))
 
     def summary(
         self,
@@ -159,8 +161,7 @@ class Audit:
         if (var_names, ci_prob, ci_kind) != (None, None, None):
             fit = self._draws()
             names = summaries.select(fit, self._record["model"]["variables"], var_names, filter_vars)
-            interval = self._interval(ci_prob, ci_kind)
-            rows = summaries.table(fit, names, self._weights(), *interval, summaries.r_hats(fit, names))
+            rows = self._summary(ci_prob, ci_kind, names).table(fit, self._weights(), r_hats(fit, names))
         return pd.DataFrame.from_dict(rows, orient="index", dtype=float)
 
     def expectation(self, f: Callable[..., Any]) -> inference.Expectation:
@@ -191,7 +192,8 @@ class Audit:
     ) -> pd.DataFrame:
         """The weighted mean, median and band of the accurate solution, at the data's times or at `times`."""
         weights = np.exp(self._weights()).ravel()
-        return inference.bands(*self._solver(), times, weights, *self._interval(ci_prob, ci_kind))
+        interval = self._summary(ci_prob, ci_kind)
+        return inference.bands(*self._solver(), times, weights, interval.ci_prob, interval.ci_kind)
 
     def solutions(self, times: Sequence[float] | Array | None = None) -> xr.DataArray:
         """The accurate solution of every draw, over (chain, draw, point). It is not weighted."""
@@ -207,13 +209,9 @@ class Audit:
 
     def _group(self) -> xr.Dataset:
         variables: dict[str, Any] = {"log_ratio": self.log_ratio, "log_weight": self.log_weight}
-        variables |= {
-            f"ladder_{name}": ("rung", np.array(column.tolist())) for name, column in self.ladder.items()
-        }
+        variables |= {f"ladder_{n}": ("rung", np.array(column.tolist())) for n, column in self.ladder.items()}
         variables["record"] = (), np.array(json.dumps(self._record, allow_nan=False), dtype=object)
-        return xr.Dataset(
-            variables, attrs={name: self._record[name] for name in ("format_version", "verdict")}
-        )
+        return xr.Dataset(variables, attrs={n: self._record[n] for n in ("format_version", "verdict")})
 
     def _groups(self) -> dict[str, xr.Dataset]:
         fit = self._draws()
@@ -241,7 +239,7 @@ class Audit:
     def _view(self) -> View:
         if self._fit is None:
             return View(self._record)
-        draws = summaries.entries(self._fit, self._record["model"]["variables"])
+        draws = self._fit.columns(self._record["model"]["variables"])
         return View(self._record, self.log_ratio.values.ravel(), self.log_weight.values.ravel(), draws)
 
     def report(self, path: PathLike) -> None:

@@ -1,19 +1,21 @@
 """Imports run one way, as docs/code.md lays out."""
 
 import ast
+import re
 from pathlib import Path
 
 import odecheck
 
 PACKAGE = Path(odecheck.__file__).parent
-SHARED = {"arrays", "errors", "files", "limits", "solver", "version"}
+SHARED = {"arrays", "errors", "files", "findings", "limits", "version"}
 ALLOWED = {
     "fits": set(),
     "solvers": set(),
     "stats": set(),
     "models": {"fits", "solvers", "lpdf"},
-    "workflow": {"fits", "solvers", "stats", "models"},
-    "report": {"stats"},
+    "checks": {"fits", "stats", "models"},
+    "workflow": {"fits", "solvers", "stats", "models", "checks"},
+    "report": {"stats", "solvers"},
 }
 
 
@@ -34,3 +36,10 @@ def test_each_package_imports_only_what_is_below_it():
 
 def test_every_export_exists():
     assert all(getattr(odecheck, name) for name in odecheck.__all__)
+
+
+def test_only_models_know_their_kind():
+    for path in PACKAGE.rglob("*.py"):
+        if "models" not in path.relative_to(PACKAGE).parts:
+            text = path.read_text(encoding="utf-8")
+            assert not re.search(r"target\.kind|\w+Target\b|models\.(stan|ppl|approximation)", text), path

@@ -3,7 +3,7 @@ import pytest
 from scipy import special, stats
 
 from odecheck import log_jacobian, lpdf
-from odecheck.models.across import Across
+from odecheck.models.declared.vectorised import Vectorised
 
 X, N = np.array([-1.0, 0.1, 0.7, 3.0]), np.array([-1, 0, 3, 12])
 CASES = {
@@ -27,7 +27,7 @@ def test_density_matches_scipy_on_numbers_and_across_draws(name):
     np.testing.assert_allclose(density(x, *parameters), expected(x), rtol=1e-12)
     assert np.isnan(density(np.nan, *parameters))
     draws, none = {"last": np.full(8, float(parameters[-1]))}, np.empty((0, 8))
-    across = Across(lambda _, p, __: (None, density(x[1:3], *parameters[:-1], p.last)), draws, none)
+    across = Vectorised(lambda _, p, __: (None, density(x[1:3], *parameters[:-1], p.last)), draws, none)
     assert across.traced
     np.testing.assert_allclose(across(draws, none, np.arange(8))[0][2][:, 5], expected(x[1:3]), rtol=1e-12)
 

@@ -11,8 +11,8 @@ import xarray as xr
 from odecheck import limits
 from odecheck.errors import InputError, listing, suggestion
 from odecheck.fits.fit import reading
-from odecheck.fits.rdump import looks_like_rdump, parse_rdump
-from odecheck.fits.table import read_table
+from odecheck.fits.formats.delimited import read_table
+from odecheck.fits.formats.rdump import looks_like_rdump, parse_rdump
 from odecheck.fits.text import looks_like_json, parse_json, peek, read_text
 
 # How Stan and R write what JSON has no number for.
@@ -134,9 +134,7 @@ def _read_file(path: Path) -> dict[str, Any]:
 
 def data_sources(data: Any) -> list[Any]:
     sources = [] if data is None else list(data) if isinstance(data, list | tuple) else [data]
-    return [
-        Path(source).expanduser() if isinstance(source, str | os.PathLike) else source for source in sources
-    ]
+    return [Path(s).expanduser() if isinstance(s, str | os.PathLike) else s for s in sources]
 
 
 def read_data(data: Any, stored: Mapping[str, xr.Variable]) -> Data:

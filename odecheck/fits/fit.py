@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -18,6 +18,7 @@ LOG_DENSITY_NAMES = ("lp", "lp__", "logp", "logjoint", "potential_energy")
 LOG_LIKELIHOOD_NAME = "log_lik"
 SAMPLE_DIMS = ("chain", "draw")
 KEPT_BYTES = 32 * 2**20
+COLUMNS_AT_ONCE = 128
 
 
 def run_of(indices: Array) -> Array | slice:
@@ -134,6 +135,20 @@ class Fit:
         cells = np.ndindex(*map(len, axes))
         return [f"{name}[{', '.join(axis[i] for axis, i in zip(axes, cell, strict=True))}]" for cell in cells]
 
+    def columns(self, names: Iterable[str]) -> dict[str, Array]:
+        """The draws of each entry, by its label."""
+        found: dict[str, Array] = {}
+        for name in names:
+            found |= zip(self.labels(name), self.values(name).reshape(self.size, -1).T, strict=True)
+        return found
+
+    def stacked(self, columns: dict[str, Array]) -> Iterator[tuple[list[str], Array]]:
+        """A few `columns` at a time: their labels, and (chain, draw, column)."""
+        for first in range(0, len(columns), COLUMNS_AT_ONCE):
+            labels = list(columns)[first : first + COLUMNS_AT_ONCE]
+            values = np.stack([columns[label] for label in labels], axis=-1, dtype=float)
+            yield labels, values.reshape(*self.shape, -1)
+
     def where(self, row: int) -> str:
         chain, draw = divmod(int(row), self.shape[1])
         return f"chain {chain}, draw {draw}"
@@ -161,12 +176,8 @@ class Fit:
                 self._kept[group, name] = _numbers(variable.compute(), order).reshape(self.size, *shape)
                 return self._kept[group, name][rows]
             chains, draws = np.divmod(np.arange(self.size)[rows], self.shape[1])
-            parts = [
-                _numbers(variable.isel(chain=[chain], draw=run_of(draws[chains == chain])).compute(), order)[
-                    0
-                ]
-                for chain in np.unique(chains)
-            ]
+            pieces = (variable.isel(chain=[c], draw=run_of(draws[chains == c])) for c in np.unique(chains))
+            parts = [_numbers(piece.compute(), order)[0] for piece in pieces]
         return np.concatenate(parts) if parts else np.empty((0, *shape))
 
     def forget(self) -> None:

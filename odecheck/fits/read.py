@@ -2,19 +2,19 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from odecheck.errors import InputError, listing
 from odecheck.files import is_zarr
-from odecheck.fits import stores
 from odecheck.fits.fit import Fit
-from odecheck.fits.join import join
-from odecheck.fits.json_draws import read_json_draws
-from odecheck.fits.tables import assemble, read_tables
+from odecheck.fits.formats.from_tables import assemble, read_tables
+from odecheck.fits.formats.groups import from_groups, groups_of, read_netcdf
+from odecheck.fits.formats.join import join
+from odecheck.fits.formats.json_draws import read_json_draws
+from odecheck.fits.formats.zarr_store import read_zarr
 from odecheck.fits.text import looks_like_json, peek, require_file
-from odecheck.fits.zarr_store import read_zarr
 
 _TABLE = re.compile(r"\.(csv|tsv)(\.gz)?$", re.I)
 
@@ -40,18 +40,15 @@ def read_fit(fit: Any) -> Fit:
         return fit
     paths = fit_paths(fit)
     if paths is None:
-        groups = stores.groups_of(fit)
+        groups = groups_of(fit)
         if groups is None:
             raise InputError(
                 f"A {type(fit).__name__} is not a fit that odecheck knows. Give a path, a DataTree, an "
                 "InferenceData or a cmdstanpy fit; ArviZ converts most samplers' output to a DataTree."
             )
-        return stores.from_groups(groups, "the fit")
-    label = (
-        Path(os.path.abspath(paths[0])).name
-        if len(paths) == 1
-        else f"{paths[0].name} and {len(paths) - 1} more"
-    )
+        return from_groups(groups, "the fit")
+    first = Path(os.path.abspath(paths[0])).name
+    label = first if len(paths) == 1 else f"{first} and {len(paths) - 1} more"
     files, skipped = [], []
     for path in paths:
         inside, others = _in_folder(path) if os.path.isdir(path) and not is_zarr(path) else ([path], [])
@@ -93,27 +90,28 @@ def _in_folder(folder: Path) -> tuple[list[Path], list[Path]]:
 def _is_store(path: Path) -> bool:
     if os.path.isdir(path):
         return True
-    return require_file(path).startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")) or path.suffix in (
-        ".nc",
-        ".nc4",
-    )
+    marked = require_file(path).startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02"))
+    return marked or path.suffix in (".nc", ".nc4")
+
+
+def _read_stores(files: Sequence[Path], label: str) -> Fit:
+    fits = [read_zarr(p) if p.is_dir() else from_groups(read_netcdf(p), p.name, p) for p in files]
+    return fits[0] if len(fits) == 1 else join(fits, label)
+
+
+# Whether a file is in the format, and how such files become one fit. The first that matches is used.
+FORMATS: list[tuple[Callable[[Path], bool], Callable[[Sequence[Path], str], Fit]]] = [
+    (_is_store, _read_stores),
+    (lambda p: looks_like_json(peek(p)), lambda ps, label: assemble([*map(read_json_draws, ps)], label)),
+    (lambda p: True, lambda ps, label: assemble(read_tables(ps), label)),
+]
 
 
 def _read_files(files: Sequence[Path], label: str) -> Fit:
-    kinds = {_is_store(path) for path in files}
+    reader, *others = {next(read for matches, read in FORMATS if matches(path)) for path in files}
     for i, path in enumerate(files):
         if any(path.samefile(earlier) for earlier in files[:i]):
             raise InputError(f"{path} is given twice. Name each chain's file once.")
-    if len(kinds) > 1:
+    if others:
         raise InputError(f"{listing(path.name for path in files)} are in different formats. Give one fit.")
-    if kinds == {True}:
-        fits = [
-            read_zarr(path)
-            if path.is_dir()
-            else stores.from_groups(stores.read_netcdf(path), path.name, path)
-            for path in files
-        ]
-        return fits[0] if len(fits) == 1 else join(fits, label)
-    if all(looks_like_json(peek(path)) for path in files):
-        return assemble([read_json_draws(path) for path in files], label)
-    return assemble(read_tables(files), label)
+    return reader(files, label)

@@ -16,8 +16,8 @@ import numpy as np
 import xarray as xr
 
 from odecheck.files import replacing
-from odecheck.fits.fit import SAMPLE_DIMS, reading
-from odecheck.fits.stores import SLASH
+from odecheck.fits.fit import SAMPLE_DIMS, is_numeric, reading
+from odecheck.fits.formats.groups import SLASH
 
 # HDF5 can crash on a full disk, so smaller files are built in memory and written by Python.
 IN_MEMORY_BYTES = 64 * 2**20
@@ -95,9 +95,7 @@ def _add(target: Path | io.BytesIO, groups: Mapping[str, xr.Dataset], exists: bo
     with h5netcdf.File(target, "r+" if exists else "w", phony_dims="sort", decode_vlen_strings=True) as file:
         for name, dataset in groups.items():
             dataset = _storable(dataset)
-            large = {
-                key: dataset.variables[key] for key in dataset.data_vars if _is_large(dataset.variables[key])
-            }
+            large = {k: dataset.variables[k] for k in dataset.data_vars if _is_large(dataset.variables[k])}
             store = xr.backends.H5NetCDFStore(file, group=name, mode="a")
             dataset.drop_vars(large).dump_to_store(store)
             for key, variable in large.items():
@@ -105,11 +103,7 @@ def _add(target: Path | io.BytesIO, groups: Mapping[str, xr.Dataset], exists: bo
 
 
 def _is_large(variable: xr.Variable) -> bool:
-    return (
-        variable.dtype.kind in "fiu"
-        and variable.nbytes > SLAB_BYTES
-        and set(SAMPLE_DIMS) <= set(variable.dims)
-    )
+    return is_numeric(variable) and variable.dtype.kind != "b" and variable.nbytes > SLAB_BYTES
 
 
 def _copy(variable: xr.Variable, name: str, group: Any) -> None:

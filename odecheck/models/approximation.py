@@ -8,28 +8,28 @@ import numpy as np
 
 from odecheck.arrays import Array, Draws, count
 from odecheck.errors import InputError
-from odecheck.models.declared import Approximation
+from odecheck.findings import Check
+from odecheck.models.declared.model import Approximation
 from odecheck.models.draw import Draw, Pilot, draw_at
-from odecheck.models.ode_target import flat_terms
-from odecheck.models.target import Evaluation, Target, array_series
-from odecheck.models.user_code import calling
-from odecheck.solver import Solver
+from odecheck.models.quantities import Quantities, array_series
+from odecheck.models.target import Evaluation, Ladder, Target
+from odecheck.models.user_code import calling, flat_terms
+from odecheck.solvers.setting import Solver, line_to_paste, named
+
+_MISMATCH = (
+    "Check `used`, and have `evaluate` return the log-likelihood or log density that the fit stores. "
+    "If it rightly returns something else, --baseline replay goes on without this check."
+)
 
 
 class ApproximationTarget(Target):
-    kind = "approximation"
-    accuracy_name = "accuracy"
-    reference = "evaluate"
-
     def __init__(self, model: Approximation, pilot: Pilot) -> None:
-        self._model, self.notes, self.details = model, [], {}
+        self._model, self.ladder = model, Ladder(model.ladder, "accuracy", "evaluate", listed=True)
         self.description = f"evaluate(p, {model.used})"
-        shapes = {
-            self._one(draw_at(pilot, row), model.used)[0].shape for row in range(min(4, len(pilot.rows)))
-        }
+        shapes = {self._one(draw_at(pilot, i), model.used)[0].shape for i in range(min(4, len(pilot.rows)))}
         shape = shapes.pop()
-        self.size = int(np.prod(shape))
-        self.series = array_series("quantities", np.arange(self.size).reshape(shape))
+        size = int(np.prod(shape))
+        self.quantities = Quantities(size, array_series("quantities", np.arange(size).reshape(shape)))
         self.parameters, self.variables = pilot.used(), pilot.with_spares()
         self._settings = {self._as_solver(a): a for a in (model.used, *model.ladder)}
         self.solver = self._as_solver(model.used)
@@ -51,23 +51,31 @@ class ApproximationTarget(Target):
         shape, values = ((0,), np.empty(0)) if empty else flat_terms("evaluate", quantities)
         return values.reshape(shape), flat_terms("evaluate", result[1])[1]
 
-    def accuracies(self) -> Sequence[Any]:
-        return self._model.ladder
-
     def accurate(self, draws: Draws, accuracy: Any) -> Evaluation:
-        values, terms = zip(
-            *(self._one(draw_at(draws, row), accuracy) for row in range(count(draws))), strict=True
-        )
-        if any(value.size != self.size for value in values):
+        results = [self._one(draw_at(draws, row), accuracy) for row in range(count(draws))]
+        values, terms = zip(*results, strict=True)
+        if any(value.size != self.quantities.size for value in values):
             raise InputError("`evaluate` must return as many quantities for every draw and accuracy.")
-        flat = np.reshape(values, (len(values), self.size)).T
+        flat = np.reshape(values, (len(values), self.quantities.size)).T
         failed = ~np.asarray(np.isfinite(flat).all(axis=0))
         pointwise = np.transpose(terms) if len({len(t) for t in terms}) == 1 else None
         with np.errstate(invalid="ignore"):
             return Evaluation(np.where(failed, np.nan, [t.sum() for t in terms]), flat, failed, pointwise)
 
-    def as_sampled(self, draws: Draws, solver: Solver | None = None) -> Evaluation:
-        return self.accurate(draws, self._model.used if solver is None else self._settings[solver])
+    def as_sampled(self, draws: Draws) -> Evaluation:
+        return self.accurate(draws, self._model.used)
+
+    def describe(self) -> dict[str, Any]:
+        return {"kind": "approximation"}
+
+    def remedy(self, cause: str, checks: Sequence[Check] = ()) -> str:
+        return _MISMATCH if cause == "model_check" else super().remedy(cause)
 
     def candidates(self) -> list[list[Solver]]:
         return [list(self._settings)]
+
+    def under(self, draws: Draws, solver: Solver) -> Evaluation:
+        return self.accurate(draws, self._settings[solver])
+
+    def words_for(self, solver: Solver) -> tuple[str, str | None]:
+        return named(solver, "accuracy"), line_to_paste(solver)

@@ -85,9 +85,7 @@ class Pilot(Mapping[str, Array]):
 
     def with_spares(self) -> list[str]:
         fit = self.fit
-        spare = [
-            name for name in fit.names() if name not in self._read and fit.entries(name) <= SPARE_ENTRIES
-        ]
+        spare = [n for n in fit.names() if n not in self._read and fit.entries(n) <= SPARE_ENTRIES]
         spare.sort(key=fit.entries)
         within = np.cumsum([fit.entries(name) for name in spare]) <= SPARE_TOTAL
         return self.used() + [name for name, fits in zip(spare, within, strict=True) if fits]

@@ -1,6 +1,7 @@
 """From whatever the user gave as a model to a target."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -11,14 +12,15 @@ from odecheck.fits.data import Data
 from odecheck.fits.fit import Fit
 from odecheck.fits.text import require_file
 from odecheck.models.approximation import ApproximationTarget
-from odecheck.models.declared import Approximation, Model
+from odecheck.models.declared.model import Approximation, Model
+from odecheck.models.declared.target import OdeTarget
 from odecheck.models.draw import Pilot
-from odecheck.models.ode_target import OdeTarget
 from odecheck.models.stan.target import StanTarget
 from odecheck.models.stan.tokens import read_program
 from odecheck.models.target import PILOT_DRAWS, Target
 from odecheck.models.user_code import calling, model_file
-from odecheck.solver import Solver, canonical_name, override, replayable
+from odecheck.solvers import catalogue
+from odecheck.solvers.setting import Solver, override
 
 
 @dataclass(frozen=True)
@@ -45,9 +47,9 @@ class Loaded:
 def _reference_name(name: str) -> str:
     if str(name).lower() in ("auto", "dop853"):
         return name.lower()
-    if not replayable(known := canonical_name(name)):
+    if not (known := catalogue.row(name)).engine:
         raise InputError(f"--reference {name} is not a solver that odecheck can run. Try auto or cvode:bdf.")
-    return known
+    return known.name
 
 
 def load_target(model: Any, fit: Fit, data: Data, choices: Choices) -> Loaded:
@@ -67,20 +69,12 @@ def load_target(model: Any, fit: Fit, data: Data, choices: Choices) -> Loaded:
     return Loaded(target, files, ([token.text for token in tokens], data.used))
 
 
-def _bind(model: Any, files: list[Path], pilot: Pilot, data: Data, choices: Choices) -> Loaded:
-    if callable(model):
-        with calling("`model(data)`"):
-            model = (
-                model() if getattr(getattr(model, "__code__", None), "co_argcount", 1) == 0 else model(data)
-            )
-    if isinstance(model, Approximation):
-        _refuse_unused(choices, "an Approximation: it has `used` and `ladder`", refine=True)
-        return Loaded(ApproximationTarget(model, pilot), files, (model, data.used))
-    if not isinstance(model, Model):
-        raise InputError(
-            f"The model is a {type(model).__name__}. It must be an odecheck.Model, an "
-            "odecheck.Approximation, or a function of `data` that returns one."
-        )
+def _approximation(model: Approximation, pilot: Pilot, data: Data, choices: Choices) -> Target:
+    _refuse_unused(choices, "an Approximation: it has `used` and `ladder`", refine=True)
+    return ApproximationTarget(model, pilot)
+
+
+def _declared(model: Model, pilot: Pilot, data: Data, choices: Choices) -> Target:
     if choices.refine is not None:
         raise InputError("--refine is for Stan programs. For model.py, name the solver with --solver.")
     solver = override(model.solver, choices.solver, **choices.settings)
@@ -89,8 +83,28 @@ def _bind(model: Any, files: list[Path], pilot: Pilot, data: Data, choices: Choi
             "Which solver was this fit sampled with? Say so with --solver and its accuracy, such as "
             "`--solver stan:rk45 --tol 1e-6` or `--solver rk4 --steps 2`, or with `solver=` in the model."
         )
-    return Loaded(
-        OdeTarget(model, solver, _reference_name(choices.reference), pilot), files, (model, data.used)
+    return OdeTarget(model, solver, _reference_name(choices.reference), pilot)
+
+
+# Whether an object is a model of some kind, and how to bind it.
+LOADERS: list[tuple[Callable[[Any], bool], Callable[[Any, Pilot, Data, Choices], Target]]] = [
+    (lambda model: isinstance(model, Target), lambda target, *_: target),
+    (lambda model: isinstance(model, Approximation), _approximation),
+    (lambda model: isinstance(model, Model), _declared),
+]
+
+
+def _bind(model: Any, files: list[Path], pilot: Pilot, data: Data, choices: Choices) -> Loaded:
+    if callable(model) and not any(matches(model) for matches, _ in LOADERS):
+        with calling("`model(data)`"):
+            takes_data = getattr(getattr(model, "__code__", None), "co_argcount", 1) > 0
+            model = model(data) if takes_data else model()
+    for matches, bind in LOADERS:
+        if matches(model):
+            return Loaded(bind(model, pilot, data, choices), files, (model, data.used))
+    raise InputError(
+        f"The model is a {type(model).__name__}. It must be an odecheck.Model, an "
+        "odecheck.Approximation, or a function of `data` that returns one."
     )
 
 

@@ -1,19 +1,29 @@
-"""What the workflow needs from any kind of model."""
+"""What the workflow needs from any kind of model, and what only some kinds can do."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal, Protocol, runtime_checkable
 
 import numpy as np
 
-from odecheck.arrays import Array, Draws
-from odecheck.errors import InputError
-from odecheck.fits.fit import Fit
-from odecheck.solver import Solver
+from odecheck.arrays import Array, Draws, count
+from odecheck.findings import Check, Finding
+from odecheck.fits.fit import LOG_DENSITY_NAMES, LOG_LIKELIHOOD_NAME, Fit
+from odecheck.models.quantities import Quantities, Series
+from odecheck.solvers.setting import Solver
 
 PILOT_DRAWS = 32
 TOLERANCES = (1e-4, 1e-6, 1e-8, 1e-10, 1e-12, 1e-13)
+UNREAD_ENTRIES = 8  # a larger variable that the model does not read is most likely a solution or a prediction
+REMEDIES = {
+    "model_check": "Give the very model and data, accuracy included, that the fit was sampled with.",
+    "failed_solves": "See whether the solution blows up or leaves its domain there; a loose solver can step "
+    "past that. If it is sound, try a --ladder that ends less tightly.",
+    "not_converged": "Look for a discontinuity that is not declared, or for chaos.",
+    "cross_check": "One may step over a pulse or a switch. Declare its times as `breakpoints` in model.py.",
+    "resample": "Sample again at a higher accuracy, and audit the result.",
+}
 
 
 @dataclass(eq=False)
@@ -23,146 +33,143 @@ class Evaluation:
     log_density: Array  # what depends on the numerics, or all of it; NaN where a solve failed
     values: Array  # (value, draw): the approximated quantities
     failed: Array
-    terms: Array | None = None  # (term, draw): the pointwise log-likelihood
+    terms: Array | None = None  # (..., draw): the pointwise log-likelihood
     stopped: Array | None = None  # the time at which a solve failed
-    failed_in: Array | None = None  # and in which ODE
+    failed_in: Array | None = None  # and in which of `Quantities.solves`
     work: Array | None = None  # evaluations of the right-hand side
     methods: dict[str, int] = field(default_factory=dict)
+    notes: Sequence[str] = ()  # on how it was solved
 
 
-@dataclass(frozen=True, eq=False)
-class Series:
-    """A run of values that is drawn as one curve."""
+@dataclass(frozen=True)
+class Ladder:
+    rungs: Sequence[Any] = TOLERANCES  # loosest first
+    name: str = "tolerance"
+    reference: str = ""  # the method that is run at them
+    extrapolates: bool = False  # they converge so slowly that the remaining error is estimated
+    listed: bool = False  # by the user, so they may be any objects, and all are shown
 
-    group: str  # the ODE or variable
-    name: str  # the state or column
-    x: Array  # times, or indices
-    index: Array  # into `Evaluation.values`
+
+@dataclass(frozen=True)
+class Baselines:
+    """How far what the sampler saw can be recovered."""
+
+    density: Literal["likelihood", "whole", "either"] = "either"  # what `Evaluation.log_density` is
+    why_no_lp: str | None = None
+    why_no_replay: str | None = None
+    imitated: bool = False  # with no replay, `as_sampled` runs a method that errs about as much
+    two_solves: bool = False  # what the fit saved is another solve than the sampler saw
+
+    @property
+    def replayable(self) -> bool:
+        return self.why_no_replay is None
 
 
-@dataclass(frozen=True, eq=False)
-class Stored:
-    """Where the fit saved some of the values."""
-
-    variable: str
-    entries: Array  # of the variable, in C order
-    index: Array  # into `Evaluation.values`
+@dataclass(frozen=True)
+class Cost:
+    solves: int = 1  # per draw
+    fast_reference: bool = False
+    fast_replay: bool = False
 
 
 class Target(ABC):
     """A model bound to a fit. It holds no draws and no open file, so that it can be sent to workers."""
 
-    kind: str
     description: str  # of the solver that the fit used
-    reference: str = ""
-    solver: Solver | None = None
-    accuracy_name = "tolerance"
-    x_name = "index"
     variables: list[str]  # that evaluation may need
     parameters: list[str]  # that it is known to depend on
-    outputs: Sequence[str] = ()  # posterior variables that are the solver's output
-    stored: Sequence[Stored] = ()
-    series: Sequence[Series] = ()
-    notes: list[str]
-    details: dict[str, Any]  # for the record
-    whole_density = False  # whether `log_density` includes the prior
-    no_prior = ""  # why the stored log density cannot be the baseline, or ''
-    no_replay = ""  # why the fit's solver cannot be run again, or ''
-    unrefined: tuple[str, str] | None = None  # numerics that the ladder would pass over, and the remedy
-    two_solves = False  # whether what the fit saved is another solve than the sampler saw
-    extrapolates = False  # whether rungs converge so slowly that the remaining error is estimated
-    fast_reference = False
-    fast_replay = False
-    solves = 1  # per draw
-    size = 0  # of `values`
-
-    @abstractmethod
-    def accuracies(self) -> Sequence[Any]:
-        """The rungs to choose from, loosest first."""
+    ladder = Ladder()
+    baselines = Baselines()
+    quantities = Quantities()
+    cost = Cost()
 
     @abstractmethod
     def accurate(self, draws: Draws, accuracy: Any) -> Evaluation: ...
 
     @abstractmethod
-    def as_sampled(self, draws: Draws, solver: Solver | None = None) -> Evaluation:
-        """As a sampler sees the draws under the fit's solver, or under one of `candidates`."""
+    def as_sampled(self, draws: Draws) -> Evaluation: ...
 
-    def as_saved(self, draws: Draws) -> Evaluation:
-        return self.as_sampled(draws)
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """For the record: a `kind`, and any details."""
 
-    def saved_log_likelihood(self, draws: Draws) -> Array | None:
-        """For a model that gives only its whole density: the log-likelihood as it would be saved."""
-        return None
+    def doubts(self, draws: Draws) -> list[Finding]:
+        """What the model knows against itself, judged on a few draws."""
+        return []
 
+    def remedy(self, cause: str, checks: Sequence[Check] = ()) -> str:
+        return REMEDIES[cause]
+
+    def summarised(self, fit: Fit) -> list[str]:
+        skipped = {*self.quantities.variables, *LOG_DENSITY_NAMES, LOG_LIKELIHOOD_NAME}
+        small = (name for name in fit.names() if name not in skipped and fit.entries(name) <= UNREAD_ENTRIES)
+        chosen = {*self.parameters, *(name for name in small if np.isfinite(fit.values(name)).all())}
+        return [name for name in fit.names() if name in chosen]
+
+
+@runtime_checkable
+class HasPrior(Protocol):
     def log_prior(self, draws: Draws) -> Array:
         """What the stored log density has beyond `log_density`."""
-        return np.zeros(len(draws[self.variables[0]]))
 
-    def pointwise(self, draws: Draws, accuracy: Any) -> Array | None:
-        """The accurate log-likelihood, (term, draw), if the model has it."""
-        return self.accurate(draws, accuracy).terms
 
-    @property
-    def has_like_method(self) -> bool:
-        """Whether, with no replay, `as_sampled` runs a method that errs about as much."""
-        return False
+@runtime_checkable
+class SolvesTwice(Protocol):
+    def as_saved(self, draws: Draws) -> Evaluation: ...
+
+
+@runtime_checkable
+class Generates(Protocol):
+    """A model whose density is whole, and which may work out a pointwise log-likelihood beside it."""
+
+    def saved_log_likelihood(self, draws: Draws) -> Array | None: ...
+
+    def pointwise(self, draws: Draws, accuracy: Any) -> Array | None: ...
+
+
+@runtime_checkable
+class CrossChecked(Protocol):
+    hidden_switches: bool  # there may be discontinuities that the reference does not know of
 
     def cross_check(self, draws: Draws, accuracy: Any) -> tuple[str, Evaluation] | None:
         """The name and result of a method that is independent of the reference."""
-        return None
 
-    @property
-    def hidden_switches(self) -> bool:
-        """Whether there may be discontinuities that the reference does not know of."""
-        return False
 
-    def notes_on(self, methods: dict[str, Any]) -> list[str]:
-        """What is worth saying of the methods that the reference came to use."""
-        return []
+@runtime_checkable
+class Regridded(Protocol):
+    def trajectories(self, draws: Draws, accuracy: Any, times: Array) -> tuple[Sequence[Series], Array]:
+        """Accurate values at new times, (value, draw), and how they divide into curves."""
 
-    def untouched(self, draws: Draws) -> str:
-        """Why tightening does nothing to this model, or ''."""
-        return ""
+
+@runtime_checkable
+class Adjustable(Protocol):
+    """A model with other settings to advise on."""
+
+    solver: Solver
 
     def candidates(self) -> list[list[Solver]]:
-        """Settings to advise on: families, the fit's own first, each from loose to tight."""
-        return []
+        """Families of settings, the fit's own first, each from loose to tight."""
 
-    def call_with(self, solver: Solver) -> str:
-        """The model's own call, written with another setting, if it has one."""
-        return ""
+    def under(self, draws: Draws, solver: Solver) -> Evaluation: ...
 
-    def trajectories(
-        self, draws: Draws, accuracy: Any, times: Array | None
-    ) -> tuple[Sequence[Series], Array]:
-        """Accurate values, (value, draw), and how they divide into curves."""
-        if times is not None:
-            raise InputError(
-                "A new grid of times needs a model written with odecheck.ODE. Leave out `times`."
-            )
-        return self.series, self.accurate(draws, accuracy).values
-
-    def saved(self, fit: Fit, rows: Array | slice) -> Array:
-        """The fit's own values, (value, draw), with NaN for those that it did not save."""
-        read = {name: fit.values(name, rows) for name in {part.variable for part in self.stored}}
-        n = len(next(iter(read.values())))
-        values = np.full((self.size, n), np.nan)
-        for part in self.stored:
-            values[part.index] = read[part.variable].reshape(n, -1)[:, part.entries].T
-        return values
+    def words_for(self, solver: Solver) -> tuple[str, str | None]:
+        """A setting's name in a sentence, and the line to paste."""
 
 
-def array_series(name: str, index: Array, base: int = 0) -> list[Series]:
-    """Curves along the longest axis of an array whose entries sit at `index`."""
-    index = np.atleast_1d(index)
-    if not index.size:
-        return []
-    axis = int(np.argmax(index.shape))
-    curves = np.moveaxis(index, axis, -1)
-    series = []
-    for cell in np.ndindex(curves.shape[:-1]):
-        labels = [str(i + base) for i in cell]
-        labels.insert(axis, ":")
-        column = f"{name}[{', '.join(labels)}]" if index.size > 1 else name
-        series.append(Series(name, column, np.arange(curves.shape[-1]) + base, curves[cell]))
-    return series
+def draws_of(fit: Fit, target: Target, rows: Array | slice) -> dict[str, Array]:
+    return {name: fit.values(name)[rows] for name in target.variables}
+
+
+def log_prior(target: Target, draws: Draws) -> Array:
+    return target.log_prior(draws) if isinstance(target, HasPrior) else np.zeros(count(draws))
+
+
+def as_saved(target: Target, draws: Draws) -> Evaluation:
+    return target.as_saved(draws) if isinstance(target, SolvesTwice) else target.as_sampled(draws)
+
+
+def pointwise(target: Target, draws: Draws, accuracy: Any) -> Array | None:
+    """The accurate log-likelihood, (..., draw), if the model has it."""
+    if isinstance(target, Generates):
+        return target.pointwise(draws, accuracy)
+    return target.accurate(draws, accuracy).terms

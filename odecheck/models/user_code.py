@@ -13,6 +13,7 @@ import numpy as np
 from odecheck.errors import InputError
 from odecheck.fits.text import read_text
 from odecheck.solvers.system import user_line
+from odecheck.solvers.trace.symbols import is_symbolic, plain
 
 
 class _Located(InputError):
@@ -37,6 +38,23 @@ def calling(what: str, *, only_users: bool = False) -> Iterator[None]:
             raise _Located(f"{line}: {error}") from error
         where = f"{line}: " if line else ""
         raise _Located(f"{where}{what} raised {type(error).__name__}: {error}. Correct the model.") from error
+
+
+def flat_terms(name: str, value: Any) -> tuple[tuple[int, ...], Any]:
+    """The shape and entries of what a density function returned. A list of arrays is joined."""
+    if type(value) in (list, tuple) and len({np.shape(part) for part in value}) > 1:
+        value = np.concatenate([flat_terms(name, part)[1] for part in value if np.shape(part)[:1] != (0,)])
+    if is_symbolic(value):
+        return plain(value).shape, plain(value).ravel()
+    if isinstance(value, np.ma.MaskedArray):
+        value = value.filled(0.0)  # masked is how NumPy says "leave this out"
+    try:
+        array = np.asarray(value, dtype=float)
+    except (TypeError, ValueError):
+        value = None
+    if value is None or not array.size:
+        raise InputError(f"`{name}` must return a number or an array of numbers. Check its `return`.")
+    return array.shape, array.ravel()
 
 
 @contextlib.contextmanager

@@ -30,7 +30,7 @@ def _text(text: Text, in_table: bool = False) -> str:
     for span in spans(text):
         # Dialects disagree about a bar inside code inside a table.
         if isinstance(span, Code) and not (in_table and "|" in span):
-            fence, pad = _fence(span, 1), " " * ("`" in span)
+            fence, pad = _fence(span, 1), " " if "`" in span else ""
             parts.append(f"{fence}{pad}{span}{pad}{fence}")
         else:
             parts.append(_SPECIAL.sub(r"\\\g<0>", span))
@@ -59,10 +59,8 @@ def _block(block: Block, folder: str) -> str:
 def _table(table: Table) -> str:
     rows = [[_text(cell, in_table=True) for cell in row] for row in (table.header, *table.rows)]
     widths = [min(40, max(3, *map(len, column))) for column in zip(*rows, strict=True)]
-    rule = [
-        "-" * (w - 1) + ":" if a == "r" else ":" + "-" * (w - 1)
-        for a, w in zip(table.align, widths, strict=True)
-    ]
+    aligned = zip(table.align, widths, strict=True)
+    rule = [":".rjust(w, "-") if a == "r" else ":".ljust(w, "-") for a, w in aligned]
     lines = []
     for row in (rows[0], rule, *rows[1:]):
         cells = zip(row, table.align, widths, strict=True)

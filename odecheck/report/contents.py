@@ -88,9 +88,8 @@ def brief(record: Record) -> Document:
     """What fits in a notebook cell."""
     fields = ["mae", "max_log_ratio", "k_hat", "ess", "relative_efficiency", "shift_bound", "failed"]
     ladder, moved = tables.rungs(record, "", fields), tables.summaries(record, MAX_NOTEBOOK_ROWS)
-    return _document(
-        record, _section("", *_next_step(record), ladder, moved), _section("Warnings", _warnings(record))
-    )
+    main = _section("", *_next_step(record), ladder, moved)
+    return _document(record, main, _section("Warnings", _warnings(record)))
 
 
 def _document(record: Record, *sections: Section) -> Document:

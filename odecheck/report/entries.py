@@ -3,6 +3,8 @@
 import math
 from typing import Any, TypeAlias, TypeGuard
 
+from odecheck.findings import PASSING
+
 Record: TypeAlias = dict[str, Any]
 
 MISSING = "–"
@@ -41,7 +43,7 @@ def whole(value: Any) -> str:
 
 
 def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def to_scale(value: Any, sd: Any) -> str:
@@ -57,7 +59,7 @@ def to_scale(value: Any, sd: Any) -> str:
 
 def summary(record: Record) -> dict[str, Record]:
     """The corrected summaries, or nothing where the verdict discredits them."""
-    return (record.get("summary") or {}) if record["verdict"] in ("reliable", "corrected") else {}
+    return (record.get("summary") or {}) if record["verdict"] in PASSING else {}
 
 
 def most_moved(rows: dict[str, Record], limit: int) -> list[str]:

@@ -43,13 +43,8 @@ _SYMBOLS = {
 }
 # The typewriter face has these itself, at their ASCII places.
 _TYPEWRITER = {c: f"{{\\char{ord(c)}}}" for c in "\\{}_~^$<>|"}
-_ACCENTS = dict(
-    zip(
-        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327",
-        "`'^~=u.\"rHvc",
-        strict=True,
-    )
-)
+_COMBINING = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327"
+_ACCENTS = dict(zip(_COMBINING, "`'^~=u.\"rHvc", strict=True))
 
 
 def _character(c: str) -> str:

@@ -37,11 +37,9 @@ def _solver(record: Record) -> str:
         return f"{name} with step size {accuracy(solver['step_size'])}"
     if known(solver.get("rtol")):
         rtol, atol = accuracy(solver["rtol"]), accuracy(solver.get("atol"))
-        both = (
-            f"and absolute tolerance {rtol}"
-            if rtol == atol
-            else f"tolerance {rtol} and absolute tolerance {atol}"
-        )
+        both = f"and absolute tolerance {rtol}"
+        if rtol != atol:
+            both = f"tolerance {rtol} and absolute tolerance {atol}"
         return f"{name} at relative {both}"
     return name
 

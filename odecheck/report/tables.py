@@ -33,21 +33,14 @@ _RUNG: dict[str, tuple[str, Callable[[Any], str]]] = {
 def overview(record: Record) -> Table:
     source = "the fit saved" if record.get("mae_source") == "stored" else "the fit's solver gives"
     threshold = fixed(record.get("k_hat_threshold"))
+    bound, zeros = short(record.get("shift_bound"), 2), whole(record.get("zero_weights") or None)
     figures = [
-        (
-            "Shift bound",
-            short(record.get("shift_bound"), 2),
-            "the most that reweighting moves any mean, in sds",
-        ),
+        ("Shift bound", bound, "the most that reweighting moves any mean, in sds"),
         ("Pareto k̂", fixed(record.get("k_hat")), f"uneven weights can be trusted up to {threshold}"),
         ("ESS of the weights", whole(record.get("ess")), f"of {whole(record.get('draws'))} draws"),
         ("MAE", short(record.get("mae")), f"the largest error in what {source}"),
         ("Largest R-hat", fixed(record.get("r_hat"), 3), "near 1 if the chains have mixed"),
-        (
-            "Zero weights",
-            whole(record.get("zero_weights") or None),
-            "draws whose accurate likelihood is zero",
-        ),
+        ("Zero weights", zeros, "draws whose accurate likelihood is zero"),
     ]
     if record["verdict"] == "inconclusive":  # good weights would read as reassurance
         figures = figures[3:]
@@ -70,9 +63,7 @@ def summaries(record: Record, limit: int) -> Table:
     rows = []
     for name in entries.most_moved(found, limit):
         row = found[name]
-        scaled = [
-            to_scale(row.get(field), row.get("sd")) for field in ("mean", "sd", *bounds, "mean_uncorrected")
-        ]
+        scaled = [to_scale(row.get(f), row.get("sd")) for f in ("mean", "sd", *bounds, "mean_uncorrected")]
         mcse = row.get("mcse_mean")
         error = [to_scale(mcse, mcse and 10 * mcse), whole(row.get("ess"))]
         rows.append([name, *scaled[:4], *error, scaled[4], fixed(row.get("shift"), 3, "+")])
@@ -89,15 +80,10 @@ def summaries(record: Record, limit: int) -> Table:
 def errors(record: Record) -> Table:
     names = ["ODE", "state"] if model(record, "kind") == "ode" else ["variable", "entry"]
     found = (record.get("errors") or [])[:10]
-    rows = [
-        [str(e.get("group") or ""), str(e["name"]), short(e.get("x"), 4), short(e.get("error"))]
-        for e in found
-    ]
-    skip = (
-        len({row[0] for row in rows}) < 2
-        and model(record, "kind") != "ode"
-        or not any(row[0] for row in rows)
-    )
+    rows = [[str(e.get("group") or ""), str(e["name"]), short(e.get("x"), 4)] for e in found]
+    rows = [[*row, short(e.get("error"))] for row, e in zip(rows, found, strict=True)]
+    groups = {row[0] for row in rows}
+    skip = not any(groups) or (len(groups) < 2 and model(record, "kind") != "ode")
     header = [*names, model(record, "x_name", "index"), "error"]
     return Table("Where the error is largest.", header[skip:], "llrr"[skip:], [row[skip:] for row in rows])
 
@@ -115,10 +101,10 @@ def breakpoints(record: Record) -> Table:
     found = model(record, "breakpoints") or []
     rows = []
     for entry in found[:10]:
-        times = ", ".join(short(time, 4) for time in entry["times"][:8]) + ", …" * (entry["count"] > 8)
-        rows.append(
-            [str(entry["ode"]), whole(entry["count"]), times + " (vary by draw)" * bool(entry["varies"])]
-        )
+        times = ", ".join(short(time, 4) for time in entry["times"][:8])
+        times += ", …" if entry["count"] > 8 else ""
+        times += " (vary by draw)" if entry["varies"] else ""
+        rows.append([str(entry["ode"]), whole(entry["count"]), times])
     some = f", for the first 10 of {len(found):,} ODEs" if len(found) > 10 else ""
     skip = not any(row[0] for row in rows)  # a lone ODE has no label
     caption = f"Discontinuities at which the reference restarts{some}."
@@ -176,9 +162,8 @@ def checks(record: Record) -> Table:
 
 def provenance(record: Record) -> Table:
     source = record.get("provenance") or {}
-    versions = {name: source.get(name.lower()) for name in ("odecheck", "Python")} | (
-        source.get("packages") or {}
-    )
+    versions = {name: source.get(name.lower()) for name in ("odecheck", "Python")}
+    versions |= source.get("packages") or {}
     solves = (model(record, "methods") or {}).items()
     baseline = record.get("baseline")
     floor = record.get("noise_floor") or 0

@@ -11,7 +11,7 @@ from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
-from odecheck.solver import Solver
+from odecheck.solvers.setting import Solver
 
 WIDTH = 100
 MOVED = 5
@@ -28,7 +28,7 @@ def printable(text: object) -> str:
 
 
 def _text(text: str, label: str = "", style: str = "bold") -> Text:
-    return Text.assemble((label + " " * bool(label), style), printable(text))
+    return Text.assemble((f"{label} " if label else "", style), printable(text))
 
 
 def _figure(value: Any, form: str = ".3g") -> str:
@@ -61,18 +61,9 @@ def _context(record: dict[str, Any]) -> str:
 def _ladder(record: dict[str, Any]) -> Padding:
     columns = {"accuracy": "g", "mae": ".3g", "max_log_ratio": ".3g", "k_hat": ".2f", "ess": ".0f"}
     columns |= {"relative_efficiency": ".3f", "seconds": ".2f"}
-    headings = [
-        record["model"]["accuracy_name"],
-        "MAE",
-        "max log ratio",
-        "Pareto k",
-        "ESS",
-        "efficiency",
-        "seconds",
-    ]
-    return _table(
-        headings, [[_figure(rung[c], form) for c, form in columns.items()] for rung in record["ladder"]]
-    )
+    headings = ["MAE", "max log ratio", "Pareto k", "ESS", "efficiency", "seconds"]
+    rows = [[_figure(rung[c], form) for c, form in columns.items()] for rung in record["ladder"]]
+    return _table([record["model"]["accuracy_name"], *headings], rows)
 
 
 def _where(record: dict[str, Any]) -> Iterator[str]:
@@ -84,10 +75,9 @@ def _where(record: dict[str, Any]) -> Iterator[str]:
         yield f"The largest error is in {worst['name']}{of}, at {at}{some}."
     if switches := model.get("breakpoints"):
         first = switches[0]
-        times = ", ".join(f"{t:g}" for t in first["times"][:5]) + ", ..." * (
-            first["count"] > 5 or len(switches) > 1
-        )
-        yield f"The reference restarts at t = {times}{' (in the first draw)' * first['varies']}."
+        times = ", ".join(f"{t:g}" for t in first["times"][:5])
+        times += ", ..." if first["count"] > 5 or len(switches) > 1 else ""
+        yield f"The reference restarts at t = {times}{' (in the first draw)' if first['varies'] else ''}."
 
 
 def _moved(summary: dict[str, dict[str, Any]]) -> Padding:
@@ -139,9 +129,7 @@ def advice(
 
 def _advice_row(row: dict[str, Any]) -> list[str]:
     solver: Solver = row["solver"]
-    marks = ["used"] * row["used"] + ["recommended" if row["recommended"] else "safe"] * (
-        row["safe"] or row["recommended"]
-    )
+    marks = [mark for mark in ("used", "recommended" if row["recommended"] else "safe") if row[mark]]
     columns = {"k_hat": ".2f", "relative_efficiency": ".3f", "roughness": ".1g", "evaluations": ".0f"}
     figures = [_figure(row[name], form) for name, form in columns.items()]
     return [str(solver), row["verdict"], *figures, f"{1e3 * row['seconds']:.2g}", ", ".join(marks)]

@@ -35,9 +35,7 @@ class Batch:
         return np.maximum(self.t0, self.times.max(axis=0, initial=-np.inf))
 
     def take(self, rows: Array | slice) -> "Batch":
-        arrays = {
-            name: value[..., rows] for name, value in vars(self).items() if isinstance(value, np.ndarray)
-        }
+        arrays = {name: x[..., rows] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
         return replace(self, **arrays)  # type: ignore[arg-type]
 
 

@@ -105,9 +105,8 @@ class Cvode(OneByOne):
         context = _P()
         lib.SUNContext_Create(0, byref(context))
         lib.SUNContext_ClearErrHandlers(context)
-        self._vector, tolerances = (
-            lib.N_VMake_Serial(n, a.ctypes.data, context) for a in (self._state, atol)
-        )
+        self._vector = lib.N_VMake_Serial(n, self._state.ctypes.data, context)
+        tolerances = lib.N_VMake_Serial(n, atol.ctypes.data, context)
         matrix = lib.SUNDenseMatrix(n, n, context)
         linear = lib.SUNLinSol_Dense(self._vector, matrix, context)
         self._memory = memory = _P(lib.CVodeCreate(2 if self.method == "cvode:bdf" else 1, context))

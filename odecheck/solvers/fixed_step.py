@@ -1,38 +1,25 @@
 """Euler, midpoint and RK4, as people write them in a model."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from odecheck import limits
 from odecheck.arrays import Array
 from odecheck.errors import InputError
-from odecheck.solver import Solver
+from odecheck.solvers import catalogue
 from odecheck.solvers.batch import Batch
 from odecheck.solvers.compiled.scalar import scalar_rhs
+from odecheck.solvers.setting import Solver
 from odecheck.solvers.system import System
 from odecheck.solvers.timeline import Stepper, inside
-
-
-class Tableau(NamedTuple):
-    """Each stage goes `nodes[i]` of the step along the slope of the stage before it."""
-
-    nodes: tuple[float, ...]
-    weights: tuple[float, ...]
-
-
-TABLEAUS = {
-    "euler": Tableau((0.0,), (1.0,)),
-    "midpoint": Tableau((0.0, 0.5), (0.0, 1.0)),
-    "rk4": Tableau((0.0, 0.5, 0.5, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 / 6)),
-}
 
 
 class FixedStep(Stepper):
     def __init__(self, batch: Batch, system: System, solver: Solver, compiled: bool, reference: bool) -> None:
         super().__init__(batch)
         self._reference = reference
-        self._solver, self._tableau = solver, TABLEAUS[solver.name]
+        tableau = catalogue.row(solver.name).tableau
+        assert tableau is not None
+        self._solver, self._tableau = solver, tableau
         self._args = np.ascontiguousarray(batch.args)
         self._program = system.program if compiled else None
         if self._program is None:

@@ -98,15 +98,8 @@ class PythonSolver(OneByOne):
     def _vode(self, slope: Slope, t0: float, y0: Array, times: Array) -> Array:
         c = self.control
         longest = c.max_step if c.max_step < np.inf else 0.0
-        solver = integrate.ode(slope).set_integrator(
-            "vode",
-            method="bdf",
-            with_jacobian=True,
-            rtol=c.rtol,
-            atol=c.atol,
-            nsteps=c.max_steps,
-            max_step=longest,
-        )
+        options = {"rtol": c.rtol, "atol": c.atol, "nsteps": c.max_steps, "max_step": longest}
+        solver = integrate.ode(slope).set_integrator("vode", method="bdf", with_jacobian=True, **options)
         solver.set_initial_value(y0, t0)
         states = np.empty((len(times), len(y0)))
         for k, time in enumerate(times):

@@ -8,13 +8,13 @@ import numpy as np
 from odecheck import limits
 from odecheck.arrays import Array
 from odecheck.errors import InputError
-from odecheck.solver import FIXED_STEP, Solver
-from odecheck.solvers import cvode
+from odecheck.solvers import catalogue, cvode
 from odecheck.solvers.batch import Batch, Solution
 from odecheck.solvers.compiled.dop853 import Dop853
 from odecheck.solvers.fixed_step import FixedStep
 from odecheck.solvers.one_by_one import Control
 from odecheck.solvers.python_solvers import PythonSolver, odes_cvode
+from odecheck.solvers.setting import Solver
 from odecheck.solvers.stan_replay import StanReplay
 from odecheck.solvers.system import System
 from odecheck.solvers.timeline import Stepper, integrate
@@ -22,24 +22,36 @@ from odecheck.solvers.timeline import Stepper, integrate
 LSODA = "scipy:LSODA"
 
 
-def obstacle(system: System, name: str) -> str:
-    """Why the replayable solver `name` cannot run this system here, or ''."""
-    if name.startswith("stan:") and system.program is None:
+def _engine(method: str) -> str | None:
+    """The reference has methods of its own, which no fit names."""
+    return next((row.engine for row in catalogue.ROWS if row.name == method), None)
+
+
+def is_fixed_step(method: str) -> bool:
+    return _engine(method) == "tableau"
+
+
+def obstacle(system: System, name: str) -> str | None:
+    """Why the solver `name` cannot run this system here."""
+    engine = _engine(name)
+    if engine is None and name not in ("auto", "dop853"):
+        return f"{name} cannot be replayed"
+    if engine == "stan" and system.program is None:
         return f"Stan can only run a right-hand side that was traced ({system.untraced})"
-    if name.startswith("cvode:") and cvode.unavailable():
+    if engine == "cvode" and cvode.unavailable():
         return f"CVODE is unavailable ({cvode.unavailable()})"
     if name == "odes:bdf":
         try:
             odes_cvode()
         except InputError as error:
             return str(error).rstrip(".")
-    return ""
+    return None
 
 
 def _adaptive(system: System, name: str, control: Control, sensitivities: bool) -> Callable[[Batch], Stepper]:
-    if name.startswith("stan:"):
+    if _engine(name) == "stan":
         return lambda batch: StanReplay(batch, system, name, control, sensitivities)
-    kind = cvode.Cvode if name.startswith("cvode:") else PythonSolver
+    kind = cvode.Cvode if _engine(name) == "cvode" else PythonSolver
     return lambda batch: kind(batch, system, name, control)
 
 
@@ -63,7 +75,7 @@ def _fixed_step(system: System, batch: Batch, solver: Solver, breaks: Array | No
 
 def replay(system: System, batch: Batch, solver: Solver, *, sensitivities: bool = True) -> Solution:
     """Solve as `solver` does in a sampler: it restarts at events, and knows of no breakpoint."""
-    if solver.name in FIXED_STEP:
+    if is_fixed_step(solver.name):
         return _fixed_step(system, batch, solver, None)
     assert solver.rtol is not None and solver.atol is not None
     # The limit that the sampler ran under only ever rejected draws, and these were accepted.
@@ -99,7 +111,7 @@ class Reference:
             return [self.method]
         if system.program is None:
             return [LSODA]
-        return [*["dop853"] * (not self.stiff), "cvode:bdf", LSODA]
+        return ["cvode:bdf", LSODA] if self.stiff else ["dop853", "cvode:bdf", LSODA]
 
     def atol(self, tolerance: float, n_states: int) -> Array:
         """In each state's own unit. One that decays away is followed further at each rung, not for ever."""
@@ -110,7 +122,7 @@ class Reference:
     def solve(self, system: System, batch: Batch, accuracy: float) -> Solution:
         """`accuracy` is a tolerance, or for a fixed-step method the steps between outputs."""
         breaks = breakpoints(system, batch, centres=True)
-        if self.method in FIXED_STEP:
+        if is_fixed_step(self.method):
             return _fixed_step(system, batch, Solver(self.method, steps=int(accuracy)), breaks)
         first, *others = self.methods(system)
         solution = self._run(first, system, batch, accuracy, breaks)

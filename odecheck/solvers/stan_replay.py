@@ -68,14 +68,8 @@ def _source(
 ) -> str:
     """Of the inputs that are `given`, those in `free` are parameters and the rest are data."""
     n_states, n_args = sizes
-    types = {
-        "y0": f"vector[{n_states}]",
-        "rate": f"vector[{n_states}]",
-        "a": f"vector[{n_args}]",
-        "window": "vector[2]",
-        "t0": "real",
-        "ts": "array[T] real",
-    }
+    types = dict.fromkeys(("y0", "rate"), f"vector[{n_states}]")
+    types |= {"a": f"vector[{n_args}]", "window": "vector[2]", "t0": "real", "ts": "array[T] real"}
     data, parameters = (
         " ".join(f"{types[n]} {n};" for n in _INPUTS if n in names) for names in (given - free, free)
     )
@@ -117,7 +111,8 @@ class StanReplay(Stepper):
         if self._sensitivities:
             self._y0_varies |= batch.doses_vary and not np.array_equal(y, batch.y0)
             # Times stay data: if one is a parameter, stanli takes sensitivities to every input.
-            free &= {"a", *["y0"] * self._y0_varies, *["rate"] * batch.doses_vary}
+            varies = {"a": True, "y0": self._y0_varies, "rate": batch.doses_vary}
+            free = frozenset(name for name in inputs if varies.get(name))
             # What one solve returns is a parameter of the next.
             self._y0_varies |= len(batch.args) > 0 or batch.doses_vary
         new = moved_on(t, stops) & (np.diff(stops, axis=0, prepend=-np.inf) > 0) & np.isfinite(y).all(axis=0)
@@ -135,11 +130,8 @@ class StanReplay(Stepper):
         """(time, state, draw), for draws that agree in the inputs that are not `free`."""
         program, control = self._program, self._control
         n_times, (n_states, n) = len(inputs["ts"]), inputs["y0"].shape
-        data: dict[str, Any] = {
-            name: values[0, 0] if name == "t0" else values[:, 0]
-            for name, values in inputs.items()
-            if name not in free
-        }
+        fixed = {name: values[:, 0] for name, values in inputs.items() if name not in free}
+        data: dict[str, Any] = {name: x[0] if name == "t0" else x for name, x in fixed.items()}
         data |= {"T": n_times, "rtol": control.rtol, "atol": np.min(control.atol), "limit": control.max_steps}
         data["c"] = np.nan_to_num(program.consts, posinf=0, neginf=0)
         source = _source(program, self._method, (n_states, len(self.batch.args)), frozenset(inputs), free)

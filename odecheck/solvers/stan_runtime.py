@@ -117,10 +117,8 @@ class StanModel:
 
     def rows(self, points: Array) -> Array:
         """`row` for each of (draw, parameter), with little Python between the calls."""
-        points, rows = (
-            np.array(points, dtype=float, order="C"),
-            np.full((len(points), len(self.columns)), np.nan),
-        )
+        points = np.array(points, dtype=float, order="C")
+        rows = np.full((len(points), len(self.columns)), np.nan)
         point, row = (ctypes.c_double * array.shape[1] for array in (points, rows))
 
         def write(stanli: Any) -> None:

@@ -5,9 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from odecheck.arrays import Array
-from odecheck.solver import FIXED_STEP
 from odecheck.solvers.batch import Batch
-from odecheck.solvers.solve import LSODA, Reference
+from odecheck.solvers.solve import LSODA, Reference, is_fixed_step
 from odecheck.solvers.system import System
 
 TOLERANCE = 1e-8
@@ -17,7 +16,7 @@ FINEST = 10_000  # what the others are checked against, and the last resort
 
 
 def tune(system: System, batch: Batch, method: str) -> Reference:
-    if method in FIXED_STEP:
+    if is_fixed_step(method):
         return Reference(method)
     if system.program is None or method not in ("auto", "dop853"):
         batch = batch.take(slice(None, None, max(1, len(batch) // 3)))
@@ -62,9 +61,7 @@ def _noise(system: System, batch: Batch, y: Array, largest: Array) -> Array:
     points *= -(-16 // len(points))
     with np.errstate(all="ignore"):
         slopes = np.array([slope(t, state) for t, state in points])
-        nudged = np.array(
-            [slope(t, state * (1 + 1e-15 * rng.normal(size=len(state)))) for t, state in points]
-        )
+        nudged = np.array([slope(t, x * (1 + 1e-15 * rng.normal(size=len(x)))) for t, x in points])
         rounding = 100 * np.abs(nudged - slopes).max(axis=0)
     return tiny & (np.abs(slopes).max(axis=0) < rounding) & (largest < rounding * (batch.end - batch.t0)[0])
 
@@ -85,15 +82,10 @@ def _scale(system: System, batch: Batch, reference: Reference) -> Reference:
         smallest, largest = _sizes(batch, solution.y)
         unknown = np.isnan(largest) | _noise(system, batch, solution.y, largest)
         assert reference.smallest is not None and reference.largest is not None
-        previous, reference = (
-            reference,
-            replace(
-                reference,
-                smallest=np.where(unknown, reference.smallest, smallest),
-                largest=np.where(unknown, reference.largest, largest),
-                stiff=reference.stiff or 2 * explicit < len(batch) - failures,
-            ),
-        )
+        smallest = np.where(unknown, reference.smallest, smallest)
+        largest = np.where(unknown, reference.largest, largest)
+        stiff = reference.stiff or 2 * explicit < len(batch) - failures
+        previous, reference = reference, replace(reference, smallest=smallest, largest=largest, stiff=stiff)
         if (reference.atol(TOLERANCE, 0) >= 0.1 * previous.atol(TOLERANCE, 0)).all():
             break
     return reference

@@ -1,1 +1,1 @@
-"""Weights, weighted summaries and the rules of the verdict. Plain arrays; no ODEs."""
+"""Weights, weighted summaries and convergence. Plain arrays; no ODEs."""

@@ -109,9 +109,8 @@ def summarise(draws: Array, log_weight: Array, prob: float, kind: str) -> dict[s
     """Corrected columns, the same uncorrected, and the shift of the mean in posterior sds."""
     weightings = np.exp(log_weight), np.full(log_weight.shape, 1 / log_weight.size)
     with _quietly():
-        ordered = order_statistics(
-            draws.reshape(log_weight.size, -1), [w.ravel() for w in weightings], prob, kind
-        )
+        flat = draws.reshape(log_weight.size, -1)
+        ordered = order_statistics(flat, [w.ravel() for w in weightings], prob, kind)
     corrected, plain = (_describe(draws, w, own) for w, own in zip(weightings, ordered, strict=True))
     varies = (draws != draws[:1, :1]).any(axis=(0, 1))
     with _quietly():

@@ -1,1 +1,1 @@
-"""Check the model, choose the baseline, climb the ladder, and run blocks of draws."""
+"""The order of an audit, its record, and what follows from a verdict."""

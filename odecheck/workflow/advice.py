@@ -8,14 +8,12 @@ import numpy as np
 from scipy.special import logsumexp
 
 from odecheck.arrays import Array, Draws, spread, take
-from odecheck.fits.fit import Fit
-from odecheck.models import settings
-from odecheck.models.target import Target
-from odecheck.solver import FIXED_STEP, Solver
-from odecheck.stats.psis import NEGLIGIBLE_SHIFT, k_hat_threshold, smooth
-from odecheck.stats.verdict import MIN_ESS
-from odecheck.workflow.blocks import draws_of
-from odecheck.workflow.paste import paste_line
+from odecheck.checks.evidence import Evidence
+from odecheck.checks.verdict import Spread, decide
+from odecheck.models.target import Adjustable, CrossChecked, Target, draws_of
+from odecheck.solvers.setting import Solver, like
+from odecheck.solvers.solve import is_fixed_step
+from odecheck.stats.psis import NEGLIGIBLE_SHIFT, smooth
 
 SAFE_K_HAT = 0.5
 # Shift bounds. After a failed fit the draws are not where the posterior is, so more is asked.
@@ -40,18 +38,17 @@ class Trial:
 
 
 class _Bench:
-    def __init__(
-        self, fit: Fit, target: Target, accuracy: Any, density: Array, log_weight: Array | None
-    ) -> None:
-        self._fit, self._target, self._failed = fit, target, log_weight is None
-        in_python = not (target.two_solves or target.fast_replay)
+    def __init__(self, evidence: Evidence, adjustable: Adjustable, failed: bool) -> None:
+        fit, target, density = evidence.fit, evidence.target, evidence.rungs[-1].density
+        self._size, self._target, self._failed = fit.size, adjustable, failed
+        in_python = not (target.baselines.two_solves or target.cost.fast_replay)
         solves = 200 if in_python else 1000
-        rows = spread(fit.size, max(SCREEN, solves // (1 if target.fast_replay else target.solves)))
+        rows = spread(fit.size, max(SCREEN, solves // (1 if target.cost.fast_replay else target.cost.solves)))
         rows = rows[np.isfinite(density[rows])] if np.isfinite(density[rows]).sum() >= SCREEN else rows
         self._draws, self._density = draws_of(fit, target, rows), density[rows]
-        self._log_weight = np.zeros(len(rows)) if log_weight is None else log_weight[rows]
-        self._slices = self._make_slices(max(2, SLICES // target.solves // (3 if in_python else 1)))
-        self._smooth = target.accurate(self._slices, accuracy).log_density
+        self._log_weight = np.zeros(len(rows)) if failed else evidence.log_weight[rows]
+        self._slices = self._make_slices(max(2, SLICES // target.cost.solves // (3 if in_python else 1)))
+        self._smooth = target.accurate(self._slices, evidence.rungs[-1].accuracy).log_density
 
     def _make_slices(self, slices: int) -> Draws:
         """Short lines from one draw towards another, with points about a leapfrog step's tenth apart."""
@@ -66,9 +63,7 @@ class _Bench:
     def _roughness(self, solver: Solver) -> float:
         """The sd of the noise in the log-likelihood, from third differences, which a smooth error passes."""
         with np.errstate(invalid="ignore"):
-            error = (self._target.as_sampled(self._slices, solver).log_density - self._smooth).reshape(
-                -1, POINTS
-            )
+            error = (self._target.under(self._slices, solver).log_density - self._smooth).reshape(-1, POINTS)
             jumps = np.diff(error, n=3, axis=1) / np.sqrt(20)
         jumps = jumps[np.isfinite(jumps)]
         return float(np.sqrt(np.mean(jumps**2))) if len(jumps) else np.nan
@@ -86,7 +81,7 @@ class _Bench:
         for rows in (spread(len(everything), SCREEN), everything):  # a hopeless setting shows on a few draws
             draws = take(self._draws, rows)
             start = time.process_time()
-            found = self._target.as_sampled(draws, solver)
+            found = self._target.under(draws, solver)
             seconds = (time.process_time() - start) / len(rows)
             with np.errstate(invalid="ignore"):
                 log_ratio = self._density[rows] - found.log_density
@@ -95,11 +90,12 @@ class _Bench:
                 break
         k_hat = smooth(log_ratio).k_hat if len(rows) > SCREEN and bound < np.inf else np.nan
         efficiency = 1 / (1 + bound**2)
-        heavy = k_hat > k_hat_threshold(self._fit.size) or efficiency * self._fit.size < MIN_ESS or bound > 3
-        verdict = "reliable" if bound <= NEGLIGIBLE_SHIFT else "resample" if heavy else "corrected"
+        spread_ = Spread(self._size, bound, np.inf if bound > 3 else k_hat, efficiency * self._size)
+        verdict = decide([], spread_).verdict
         roughness = self._roughness(solver) if bound <= 3 else np.nan
         allowed = SAFE_BOUND_AFTER_FAILURE if self._failed else SAFE_BOUND
-        accurate = bound <= NEGLIGIBLE_SHIFT / 2 or (bound <= allowed and k_hat <= SAFE_K_HAT and not heavy)
+        correctable = bound <= allowed and k_hat <= SAFE_K_HAT and verdict != "resample"
+        accurate = bound <= NEGLIGIBLE_SHIFT / 2 or correctable
         safe = accurate and not roughness > ROUGH and not (self._failed and solver == self._target.solver)
         work = np.nan if found.work is None else float(found.work.mean())
         return Trial(solver, verdict, k_hat, efficiency, bound, roughness, work, seconds, bool(safe))
@@ -120,41 +116,37 @@ def _scan(
     return trials, trials[-1] if trials[-1].safe else None
 
 
-def advise(
-    fit: Fit, target: Target, accuracy: Any, density: Array, log_weight: Array | None
-) -> dict[str, Any]:
-    """The trials and the recommendation. `log_weight` is None for a fit that failed."""
-    bench, own = _Bench(fit, target, accuracy, density, log_weight), target.solver
+def advise(evidence: Evidence, failed: bool) -> dict[str, Any]:
+    """The trials and the recommendation."""
+    target = evidence.target
+    if not isinstance(target, Adjustable):
+        return {"advice": [], "message": target.remedy("resample") if failed else "Keep the setting."}
+    bench, own = _Bench(evidence, target, failed), target.solver
     first, *others = target.candidates()
-    if log_weight is None and own in first:
+    if failed and own in first:
         first = first[first.index(own) :]
     trials, best = _scan(bench, first, own, np.inf)
     tried = [trial for trial in trials if trial.solver != own] or trials
     least = min(trial.shift_bound for trial in tried)
     fallback = [trial for trial in tried if trial.shift_bound <= 1.5 * least][-1]
     for family in others:
-        limit = 4 * best.evaluations if best and best.evaluations > 0 else 5000 * target.solves
+        limit = 4 * best.evaluations if best and best.evaluations > 0 else 5000 * target.cost.solves
         more, cheapest = _scan(bench, family, None, limit)
         trials += more
         # An adaptive solver protects the tails and the warm-up, which these draws do not show.
-        rival = best is not None and best.solver.name in FIXED_STEP
+        rival = best is not None and is_fixed_step(best.solver.name)
         saving = 2 if best and own and best.solver.name == own.name else 1
         if cheapest and (best is None or (rival and cheapest.evaluations * saving < best.evaluations)):
             best = cheapest
     chosen = best or fallback
     rows = [asdict(trial) | {"recommended": trial is chosen, "used": trial.solver == own} for trial in trials]
-    message = _message(target, chosen, trials, failed=log_weight is None)
-    return {
-        "advice": rows,
-        "message": message,
-        "solver": asdict(chosen.solver),
-        "paste": paste_line(target, chosen.solver),
-    }
+    name, line = target.words_for(chosen.solver)
+    used = next((trial for trial in trials if trial.solver == own), None)
+    message = _message(target, name, chosen, used, failed)
+    return {"advice": rows, "message": message, "solver": asdict(chosen.solver), "paste": line}
 
 
-def _message(target: Target, chosen: Trial, trials: list[Trial], failed: bool) -> str:
-    name = describe(target, chosen.solver)
-    own = next((trial for trial in trials if trial.solver == target.solver), None)
+def _message(target: Target, name: str, chosen: Trial, own: Trial | None, failed: bool) -> str:
     if not chosen.safe:
         parts = [f"No setting tried is safe; the best is {name}. Sample with it or better, and audit again."]
     elif chosen is own:
@@ -164,21 +156,15 @@ def _message(target: Target, chosen: Trial, trials: list[Trial], failed: bool) -
         parts = [f"{when} with {name}, and audit the result."]
     else:
         parts = [f"{name} is enough, and cheaper than {target.description}. Audit each fit made with it."]
-    if target.no_replay and target.solver is not None and chosen.solver.name == target.solver.name:
-        parts.append(f"It was judged by a like method, {settings.like(chosen.solver)}.")
-    if switches := target.details.get("breakpoints"):
-        times = ", ".join(f"{t:g}" for t in switches[0]["times"][:4]) + ", ..." * (switches[0]["count"] > 4)
+    if not target.baselines.replayable and own and chosen.solver.name == own.solver.name:
+        parts.append(f"It was judged by a like method, {like(chosen.solver)}.")
+    if switches := target.describe().get("breakpoints"):
+        times = ", ".join(f"{t:g}" for t in switches[0]["times"][:4])
+        times += ", ..." if switches[0]["count"] > 4 else ""
         where = "at times that depend on the draw" if switches[0]["varies"] else f"at t = {times}"
         parts.append(f"The right-hand side switches {where}: restart the solver there, or it can step over.")
-    elif failed and (target.hidden_switches or not chosen.safe):
+    elif failed and (not chosen.safe or (isinstance(target, CrossChecked) and target.hidden_switches)):
         parts.append(
             "If the right-hand side has a switch or a pulse, restart the solver there, or limit its step."
         )
     return " ".join(parts)
-
-
-def describe(target: Target, solver: Solver) -> str:
-    if solver.name != "other" or target.kind == "ode":
-        return str(solver)
-    value = solver.steps or solver.step_size or solver.rtol
-    return f"{target.accuracy_name} = {value:g}" if value else "a better accuracy"

@@ -10,12 +10,12 @@ import xarray as xr
 from odecheck.arrays import Array
 from odecheck.errors import InputError
 from odecheck.fits.fit import SAMPLE_DIMS, Fit
-from odecheck.fits.stores import RESAMPLED
+from odecheck.fits.formats.groups import RESAMPLED
 from odecheck.models.draw import Pilot, draw_at
-from odecheck.models.target import Series, Target
+from odecheck.models.target import Regridded, Target, draws_of, pointwise
 from odecheck.stats import summary
 from odecheck.stats.psis import tail_k_hat
-from odecheck.workflow.blocks import block_rows, draws_of
+from odecheck.workflow.running.blocks import block_rows
 
 BAND_VALUES = 2**24  # held at once while bands are computed
 
@@ -39,9 +39,7 @@ def expectation(fit: Fit, log_weight: Array, function: Callable[..., Any]) -> Ex
             f"The function gives NaN or infinity at {fit.where(np.argwhere(~np.isfinite(flat))[0, 0])}."
         )
     mean, sd, mcse = summary.mean_and_error(flat.reshape(*fit.shape, -1), weights.reshape(fit.shape))
-    k_hat = np.array(
-        [tail_k_hat(weights * (column - centre)) for column, centre in zip(flat.T, mean, strict=True)]
-    )
+    k_hat = np.array([tail_k_hat(weights * deviation) for deviation in (flat - mean).T])
     return Expectation(*(column.reshape(values.shape[1:])[()] for column in (mean, sd, mcse, k_hat)))
 
 
@@ -59,11 +57,8 @@ def resample(
             continue
         if fit.has_all_draws(dataset) and not name.startswith("prior"):
             dataset = dataset.drop_vars(SAMPLE_DIMS, errors="ignore").compute().isel(chosen)
-            dataset = (
-                dataset.rename(_chain="chain", _draw="draw")
-                .assign_coords(fit.coords)
-                .transpose(*SAMPLE_DIMS, ...)
-            )
+            dataset = dataset.rename(_chain="chain", _draw="draw")
+            dataset = dataset.assign_coords(fit.coords).transpose(*SAMPLE_DIMS, ...)
             dataset = dataset.assign_attrs({RESAMPLED: 1})
         result[name] = dataset
     return xr.DataTree.from_dict(result)
@@ -80,17 +75,23 @@ def _grid(times: Sequence[float] | Array | None) -> Array | None:
 
 def _solve_all(fit: Fit, target: Target, accuracy: Any, times: Array | None) -> tuple[pd.DataFrame, Array]:
     """A row (ode, state, time) for each point, and the values there, (point, draw)."""
-    parts = []
-    series: Sequence[Series] = ()
+    parts, series = [], target.quantities.series
     for rows in block_rows(fit, target):
-        series, values = target.trajectories(draws_of(fit, target, rows), accuracy, times)
+        if times is None:
+            values = target.accurate(draws_of(fit, target, rows), accuracy).values
+        elif isinstance(target, Regridded):
+            series, values = target.trajectories(draws_of(fit, target, rows), accuracy, times)
+        else:
+            raise InputError(
+                "A new grid of times needs a model written with odecheck.ODE. Leave out `times`."
+            )
         if not series:
             raise InputError(
                 "This model has no quantities that depend on its numerics, so there are no trajectories."
             )
         parts.append(values[np.concatenate([s.index for s in series])])
     points = [(s.group, s.name, x) for s in series for x in s.x]
-    return pd.DataFrame(points, columns=["ode", "state", target.x_name]), np.hstack(parts)
+    return pd.DataFrame(points, columns=["ode", "state", target.quantities.x_name]), np.hstack(parts)
 
 
 def solutions(fit: Fit, target: Target, accuracy: Any, times: Sequence[float] | Array | None) -> xr.DataArray:
@@ -109,7 +110,7 @@ def bands(
     kind: str,
 ) -> pd.DataFrame:
     def pieces(grid: Array | None) -> Iterator[Array | None]:
-        step = max(1, BAND_VALUES // fit.size // max(1, len(target.series)))
+        step = max(1, BAND_VALUES // fit.size // max(1, len(target.quantities.series)))
         return iter([None]) if grid is None else (grid[i : i + step] for i in range(0, len(grid), step))
 
     tables = []
@@ -125,14 +126,15 @@ def bands(
 
 
 def log_likelihood(fit: Fit, target: Target, accuracy: Any) -> xr.DataArray:
-    parts = [target.pointwise(draws_of(fit, target, rows), accuracy) for rows in block_rows(fit, target)]
-    if any(part is None or len(part) != len(parts[0]) for part in parts):  # type: ignore[arg-type]
+    blocks = (draws_of(fit, target, rows) for rows in block_rows(fit, target))
+    parts: list[Any] = [pointwise(target, draws, accuracy) for draws in blocks]
+    if any(part is None or part.shape[:-1] != parts[0].shape[:-1] for part in parts):
         raise InputError(
             "The model gives no pointwise log-likelihood. A Stan program needs `log_lik` among its generated "
             "quantities, and a model.py must return as many terms for every draw."
         )
-    values = np.hstack(parts).T  # type: ignore[arg-type]
-    shape = target.details.get("term_shape") or [values.shape[1]]
+    values = np.moveaxis(np.concatenate(parts, axis=-1), -1, 0)
+    shape = values.shape[1:]
     dims = [f"log_lik_dim_{axis}" for axis in range(len(shape))]
     coords = fit.coords | {dim: np.arange(n) for dim, n in zip(dims, shape, strict=True)}
     return xr.DataArray(values.reshape(*fit.shape, *shape), coords, (*SAMPLE_DIMS, *dims), "log_lik")

@@ -4,6 +4,7 @@ import hashlib
 import math
 import platform
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
@@ -12,9 +13,17 @@ from typing import Any
 import numpy as np
 
 from odecheck.arrays import Draws
+from odecheck.checks.evidence import Evidence
+from odecheck.checks.verdict import Decision
+from odecheck.findings import Check, Finding, Note
+from odecheck.models.target import Adjustable
+from odecheck.stats.psis import k_hat_threshold
 from odecheck.version import __version__
+from odecheck.workflow import figures
+from odecheck.workflow.summaries import Summary
 
 FORMAT_VERSION = 1
+_OF_LAST_RUNG = ("k_hat", "ess", "relative_efficiency", "shift_bound", "mae")
 _PACKAGES = ("numpy", "scipy", "xarray", "arviz-stats", "llvmlite", "stanli", "scikit-sundae")
 
 
@@ -31,6 +40,42 @@ def blank() -> dict[str, Any]:
         **{name: [] for name in lists},
         "figures": {"trajectories": [], "slice": None},
     }
+
+
+def of(
+    evidence: Evidence, findings: Sequence[Finding], decision: Decision, summary: Summary
+) -> dict[str, Any]:
+    fit, target, solved = evidence.fit, evidence.target, evidence.solved
+    found = blank() | {name: getattr(decision, name) for name in ("verdict", "cause", "reason")}
+    found |= {name: getattr(evidence, name) for name in ("noise_floor", "failures", "converged")}
+    found |= {"baseline": evidence.baseline.name, "precision": str(evidence.comparison.precision)}
+    found |= {"chains": fit.shape[0], "draws": fit.size, "k_hat_threshold": k_hat_threshold(fit.size)}
+    found |= {"ci_prob": summary.ci_prob, "ci_kind": summary.ci_kind}
+    found["r_hat"] = max(evidence.r_hats.values(), default=None)
+    found["checks"] = [check._asdict() for check in findings if isinstance(check, Check)]
+    found["warnings"] = [note.text for note in findings if isinstance(note, Note)]
+    found["model"] = target.describe() | {
+        "description": target.description,
+        "reference": target.ladder.reference,
+        "accuracy_name": target.ladder.name,
+        "x_name": target.quantities.x_name,
+        "solver": asdict(target.solver) if isinstance(target, Adjustable) else None,
+        "methods": {key[11:]: n for key, n in solved.items() if key.startswith("sum:method:")},
+        "variables": summary.names,
+    }
+    if evidence.rungs:
+        last, found["ladder"] = evidence.rungs[-1], [rung.row() for rung in evidence.rungs]
+        found |= {n: found["ladder"][-1][n] for n in _OF_LAST_RUNG}
+        found["zero_weights"] = np.isneginf(last.density).sum()
+        if compared := np.isfinite(last.error).sum():
+            found["mae_source"] = "stored" if target.quantities.stored else "replayed"
+            found["mae_draws"] = compared
+        found["errors"] = figures.errors(target, solved)
+        found["figures"] = {
+            "trajectories": figures.trajectories(fit, target, last, solved),
+            "slice": figures.likelihood_slice(fit, target, last),
+        }
+    return found
 
 
 def strict(value: Any) -> Any:
@@ -63,11 +108,8 @@ def packages() -> dict[str, str]:
 
 
 def provenance(files: Mapping[str, Sequence[Path]], draws: Draws) -> dict[str, Any]:
-    inputs = [
-        {"role": role, "name": p.name, "sha256": _file_hash(p)}
-        for role, paths in files.items()
-        for p in paths
-    ]
+    named = [(role, path) for role, paths in files.items() for path in paths]
+    inputs = [{"role": role, "name": path.name, "sha256": _file_hash(path)} for role, path in named]
     if not files["fit"]:
         sha = hashlib.sha256(b"".join(np.ascontiguousarray(values).tobytes() for values in draws.values()))
         inputs.insert(0, {"role": "fit", "name": "draws in memory", "sha256": sha.hexdigest()})

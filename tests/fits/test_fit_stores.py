@@ -8,8 +8,8 @@ from fit_files import DRAWS, assert_holds, groups, make_draws, save, save_netcdf
 
 from odecheck.errors import InputError
 from odecheck.fits.data import read_data
+from odecheck.fits.formats.groups import RESAMPLED
 from odecheck.fits.read import read_fit
-from odecheck.fits.stores import RESAMPLED
 
 
 class InferenceData:

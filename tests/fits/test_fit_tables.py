@@ -10,8 +10,8 @@ import pytest
 from fit_files import DRAWS, assert_holds, dots, frame, make_draws, posteriordb, save, stan_csv, stan_run
 
 from odecheck.errors import InputError
-from odecheck.fits import tables
-from odecheck.fits.columns import parse_name
+from odecheck.fits.formats import from_tables
+from odecheck.fits.formats.columns import parse_name
 from odecheck.fits.read import read_fit
 
 ONE_CHAIN = {name: values.reshape(1, -1, *values.shape[2:]) for name, values in DRAWS.items()}
@@ -142,7 +142,7 @@ def test_part_of_an_array_never_passes_for_the_whole(tmp_path, header):
 def test_large_variables_are_read_later_with_the_same_values(tmp_path, monkeypatch):
     draws = make_draws(shapes={"lp": (), "k": (), "log_lik": (20, 3)})
     paths = stan_run(tmp_path, draws, warmup=3)
-    monkeypatch.setattr(tables, "EAGER_BYTES", 100)
+    monkeypatch.setattr(from_tables, "EAGER_BYTES", 100)
     monkeypatch.setattr("odecheck.fits.fit.KEPT_BYTES", 5 * 60 * 8)
     fit, expected = read_fit(paths), draws["log_lik"].reshape(24, 60)
     pieces = dict(fit.pieces("log_lik", "posterior"))

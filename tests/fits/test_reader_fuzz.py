@@ -12,9 +12,9 @@ import pytest
 from fit_files import dots, frame, make_draws, posteriordb, save, stan_csv
 
 from odecheck.errors import InputError
-from odecheck.fits.columns import gather, parse_name
 from odecheck.fits.data import read_data
-from odecheck.fits.rdump import parse_rdump
+from odecheck.fits.formats.columns import gather, parse_name
+from odecheck.fits.formats.rdump import parse_rdump
 from odecheck.fits.read import read_fit
 
 ROUNDS = int(os.environ.get("FUZZ_ROUNDS", 300))

@@ -90,9 +90,9 @@ def test_a_large_variable_is_never_held_whole(tmp_path, monkeypatch, kind):
         paths = [save_netcdf(tmp_path / f"{i}.nc", part) for i, part in enumerate(parts)]
     for name in (
         "fit.KEPT",
-        "stores.LOADED",
-        "tables.EAGER",
-        "table._CHUNK",
+        "formats.groups.LOADED",
+        "formats.from_tables.EAGER",
+        "formats.delimited._CHUNK",
         "write.SLAB",
         "write.IN_MEMORY",
     ):

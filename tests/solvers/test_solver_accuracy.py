@@ -22,8 +22,8 @@ from solver_cases import (
 )
 
 from odecheck.errors import InputError
-from odecheck.solver import Solver
 from odecheck.solvers import cvode, solve, tuning
+from odecheck.solvers.setting import Solver
 
 ADAPTIVE = [
     "dop853",

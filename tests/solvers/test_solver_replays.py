@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import odeint, solve_ivp
 from solver_cases import LV_ARGS, LV_TIMES, LV_Y0, lotka_volterra, make_batch, make_system, require, scatter
 
-from odecheck.solver import Solver
 from odecheck.solvers import solve
+from odecheck.solvers.setting import Solver
 from odecheck.solvers.stan_runtime import StanModel
 
 BATCH = make_batch(scatter(LV_Y0, 3, seed=1), scatter(LV_ARGS, 3), LV_TIMES)

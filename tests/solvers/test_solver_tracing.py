@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose
 from scipy import interpolate, special, stats
 from solver_cases import accurate, by_scipy, make_batch, make_system, scatter
 
-from odecheck.solver import Solver
 from odecheck.solvers import solve
 from odecheck.solvers.compiled.scalar import scalar_rhs
+from odecheck.solvers.setting import Solver
 
 BATCH = make_batch([2.0, 1.0], scatter([0.5, 1.5], 3), [1.3, 5.9])
 KNOTS, LEVELS = np.arange(7.0), np.array([1.0, 3.0, 0.0, 2.0, 5.0, 1.0, 4.0])

@@ -6,7 +6,7 @@ from odecheck.models.stan.calls import Call
 from odecheck.models.stan.program import Program
 from odecheck.models.stan.structure import TYPES, functions
 from odecheck.models.stan.tokens import Token, closing, inline, split, text_at
-from odecheck.solver import Solver
+from odecheck.solvers.setting import Solver
 
 _CALLERS = 4  # how far up a tolerance is followed
 _CONTROLS = {"newton": ("step", "ftol"), "powell": ("rtol", "ftol"), "adjoint": ("rtol",)}

@@ -88,4 +88,4 @@ def _statement(code: Tokens, defined: set[str]) -> Tokens | None:
     name, args = code[tilde + 1].text, code[tilde + 3 : -2]
     discrete = f"{name}_lpmf" in defined or (SUFFIXES.get(name) == "_lpmf" and f"{name}_lpdf" not in defined)
     call = written(f"odecheck_lp += {name}_{'lpmf' if discrete else 'lpdf'}(", first)
-    return call + code[:tilde] + written("|" * bool(args), code[tilde]) + args + code[-2:]
+    return call + code[:tilde] + written("|" if args else "", code[tilde]) + args + code[-2:]

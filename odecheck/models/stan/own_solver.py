@@ -22,12 +22,8 @@ class Suspect(NamedTuple):
 
 
 def _loop_bounds(tokens: Tokens) -> set[str]:
-    return {
-        token.text
-        for i in range(len(tokens))
-        if tokens[i].text == "for" and text_at(tokens, i + 1) == "("
-        for token in tokens[i + 2 : closing(tokens, i + 1)]
-    }
+    heads = (i for i, token in enumerate(tokens) if token.text == "for" and text_at(tokens, i + 1) == "(")
+    return {token.text for i in heads for token in tokens[i + 2 : closing(tokens, i + 1)]}
 
 
 def _converges(densities: Array) -> bool:

@@ -48,7 +48,7 @@ class Reference:
         """
         first = replace(self._setting, tolerance=tolerance, **changes)
         methods = [first, replace(first, explicit=False)]
-        slack = [replace(first, slack=1e3)] * self._has_slack
+        slack = [replace(first, slack=1e3)] if self._has_slack else []
         return list(dict.fromkeys([*methods, *(replace(s, scale=SCALES[-1]) for s in methods), *slack]))
 
     def run(
@@ -104,11 +104,10 @@ class Reference:
     def _try_generated(self, few: Draws) -> None:
         """It is used only if it gives the density itself, a constant aside."""
         for scale in (1.0, 1e-9):
-            settings = self.attempts(1e-10, scale=scale, steps=STEP_COUNTS[4] * self.switches.likely)[:2]
+            steps = STEP_COUNTS[4] if self.switches.likely else 0
+            settings = self.attempts(1e-10, scale=scale, steps=steps)[:2]
             with np.errstate(invalid="ignore"):
-                gap = self.density(few, settings, form="density") - self.density(
-                    few, settings, form="generated"
-                )
+                gap = self.density(few, settings) - self.density(few, settings, form="generated")
             if np.isfinite(gap).all() and np.ptp(gap) < 1e-4:
                 self._offset = float(np.median(gap))
                 return

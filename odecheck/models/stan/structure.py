@@ -7,12 +7,8 @@ from odecheck.models.stan.tokens import Tokens, closing, outside_brackets, split
 SCALAR_TYPES = {"int", "real", "complex"}
 SIZED_TYPES = {"vector", "row_vector", "matrix", "simplex", "unit_vector", "ordered", "positive_ordered"}
 SIZED_TYPES |= {"corr_matrix", "cov_matrix", "cholesky_factor_corr", "cholesky_factor_cov"}
-SIZED_TYPES |= {
-    "sum_to_zero_vector",
-    "sum_to_zero_matrix",
-    "row_stochastic_matrix",
-    "column_stochastic_matrix",
-}
+SIZED_TYPES |= {"sum_to_zero_vector", "sum_to_zero_matrix"}
+SIZED_TYPES |= {"row_stochastic_matrix", "column_stochastic_matrix"}
 TYPES = SCALAR_TYPES | SIZED_TYPES
 
 
@@ -38,12 +34,8 @@ def body(tokens: Tokens, name: str) -> Tokens:
 
 
 def only(tokens: Tokens, *names: str) -> Tokens:
-    return [
-        t
-        for name, block in blocks(tokens).items()
-        if name in names
-        for t in tokens[block.start : block.end + 1]
-    ]
+    chosen = (block for name, block in blocks(tokens).items() if name in names)
+    return [token for block in chosen for token in tokens[block.start : block.end + 1]]
 
 
 def without(tokens: Tokens, name: str) -> Tokens:

@@ -2,16 +2,19 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
 from odecheck.arrays import Array, Draws, count, take
 from odecheck.errors import InputError, listing, suggestion
+from odecheck.findings import Check, Fault, Finding, Note
 from odecheck.fits.data import Data
 from odecheck.fits.fit import LOG_LIKELIHOOD_NAME, Fit
-from odecheck.models import settings
 from odecheck.models.draw import Pilot
+from odecheck.models.quantities import Quantities, Stored, array_series
 from odecheck.models.stan.calls import find_calls
 from odecheck.models.stan.describe import call_with, describe, main_call, solver_of
 from odecheck.models.stan.own_solver import suspects
@@ -21,14 +24,16 @@ from odecheck.models.stan.reference import MOST_STEPS, Reference
 from odecheck.models.stan.rewrite import Setting
 from odecheck.models.stan.switches import find_switches
 from odecheck.models.stan.tokens import Tokens
-from odecheck.models.target import TOLERANCES, Evaluation, Stored, Target, array_series
-from odecheck.solver import Solver
+from odecheck.models.target import Baselines, Evaluation, Ladder, Target
+from odecheck.solvers.setting import Solver, family, named
 from odecheck.solvers.stan_runtime import StanError
 
 REFINE_HINT = (
     "If the program has a solver of its own, name the data variable that sets its accuracy with --refine "
     "(an integer grows, a real shrinks), or write the model as a model.py."
 )
+DERIVED_ENTRIES = 500  # of a transformed parameter that the numerics leave alone, to be summarised
+_REFINABLE = ("int", "real")
 _BESIDE_REFINED = 1e-10  # the tolerance of Stan's solvers while the program's own is refined
 
 
@@ -41,54 +46,60 @@ def _building(change: Change = None) -> Iterator[None]:
 
 
 class StanTarget(Target):
-    kind = "stan"
-    whole_density = True
-    two_solves = True
-
     def __init__(self, tokens: Tokens, label: str, data: Data, refine: str | None, pilot: Pilot) -> None:
         self._program = program = Program(tokens, label, data)
-        self.notes, self._refine = [], refine
+        self._refine = refine
+        self._doubts: list[Finding] = []
         self._calls = find_calls(program.tokens)
         with _building():
             program.model()
         self._check_refine(refine)
         self._parameters = Parameters(program, pilot)
         self.variables = self._parameters.names
+        why_no_lp = None
         if "unit_vector" in self._parameters.kinds.values():
-            self.no_prior = "lp__ depends on the length of a unit vector, which is not saved"
+            why_no_lp = "lp__ depends on the length of a unit vector, which is not saved"
+        self.baselines = Baselines("whole", why_no_lp, two_solves=True)
         few = {name: pilot[name][:: max(1, len(pilot.rows) // 6)] for name in self.variables}
         self._reference = Reference(program, self._parameters, self._calls, few)
+        self.hidden_switches = self._reference.switches.likely or self._reference.setting.steps > 0
         self._describe()
         self._bind_values(few, pilot.fit)
         if refine is None:
             self._look_for_own_solver(few)
         if np.isnan(self._density(few)).all():
-            self.notes.append(
+            self._note(
                 f"{label} gives no density at the fit's draws. If this is the program and the data that were "
                 "sampled, stanli cannot run it: write it as a model.py."
             )
         if find_switches(program.tokens, [call for call in self._calls if call.form.kind == "dae"]).likely:
-            self.notes.append(
+            self._note(
                 "The DAE may switch in time. Nothing checks that the solver does not step over a short pulse."
             )
+
+    def _note(self, text: str) -> None:
+        self._doubts.append(Note(text))
 
     def _look_for_own_solver(self, few: Draws) -> None:
         attempts = self._reference.attempts(_BESIDE_REFINED)
         found = suspects(self._program, cache(partial(self._reference.density, few, attempts)))
         if worst := max((s for s in found if s.likely), key=lambda s: s.effect, default=None):
-            self.unrefined = (
-                f"The program seems to have a solver of its own beside Stan's: refining `{worst.name}` "
-                f"moves the log density by {worst.effect:.2g} (sd over draws), and this audit leaves it as "
-                "it is.",
-                f"Add --refine {worst.name}, which tightens both. If `{worst.name}` is a constant of the "
-                "model and no solver's setting, rename it in the program and the data.",
+            self._doubts.append(
+                Fault(
+                    "reference",
+                    "own_solver",
+                    f"The program seems to have a solver of its own beside Stan's: refining `{worst.name}` "
+                    f"moves the log density by {worst.effect:.2g} (sd over draws), and this audit leaves "
+                    "it as it is.",
+                    f"Add --refine {worst.name}, which tightens both. If `{worst.name}` is a constant of the "
+                    "model and no solver's setting, rename it in the program and the data.",
+                )
             )
-        self.notes += [
-            f"The density depends on `{s.name}`. If that sets the accuracy of a solver written in the "
-            f"program, this audit has not tested it: add --refine {s.name}."
-            for s in found
-            if s is not worst
-        ]
+        for name in (suspect.name for suspect in found if suspect is not worst):
+            self._note(
+                f"The density depends on `{name}`. If that sets the accuracy of a solver written in the "
+                f"program, this audit has not tested it: add --refine {name}."
+            )
 
     def _check_refine(self, name: str | None) -> None:
         program = self._program
@@ -99,42 +110,42 @@ class StanTarget(Target):
                     f"nothing to tighten. {REFINE_HINT}"
                 )
             return
-        scalars = [
-            n for n, v in program.data.items() if program.declared[n] in ("int", "real") and v.size == 1
-        ]
+        scalars = [n for n, v in program.data.items() if program.declared[n] in _REFINABLE and v.size == 1]
         if name not in scalars or not 0 < program.data[name].item() < np.inf:
             raise InputError(
                 f"--refine {name} must name one positive int or real in the data block of {program.label}."
                 f"{suggestion(name, set(scalars) - {name})} Its scalars are {listing(scalars)}."
             )
-        with _building(change := self._at(self.accuracies()[0])[1]):
+        own = program.data[name].item()
+        # Euler's error only halves at each rung.
+        rungs = [own * 2**k if isinstance(own, int) else own / 2**k for k in range(1, 25)]
+        rungs = rungs[:14] if isinstance(own, int) else rungs
+        self.ladder = Ladder(rungs, name, "the same, refined", extrapolates=True)
+        with _building(change := self._at(rungs[0])[1]):
             if program.model(None, change).parameters != program.model().parameters:
                 raise InputError(
                     f"--refine {name} changes the number of parameters of {program.label}. Name the variable "
                     "that sets only the solver's accuracy."
                 )
-        self.extrapolates, self.accuracy_name = True, name
 
     def _describe(self) -> None:
         program, calls = self._program, self._calls
-        self.details = {"calls": [describe(program, call) for call in calls]}
+        self._described = [describe(program, call) for call in calls]
         if self._refine is not None:
             own = program.data[self._refine].item()
             self.description = f"the program's own solver ({self._refine}={own:g})"
-            self.reference = "the same, refined"
-            self.solver = (
-                Solver("other", steps=own) if isinstance(own, int) else Solver("other", step_size=own)
-            )
+            self.solver = Solver("other", **{"steps" if isinstance(own, int) else "step_size": own})
             return
         setting = self._reference.setting
-        self.description = listing(dict.fromkeys(call["text"] for call in self.details["calls"]), 3)
+        self.description = listing(dict.fromkeys(call["text"] for call in self._described), 3)
         names = ("ode_ckrk_tol" if setting.explicit and c.is_ode else c.form.controlled for c in calls)
-        self.reference = ", ".join(dict.fromkeys(names)) + " in short steps" * bool(setting.steps)
+        reference = ", ".join(dict.fromkeys(names)) + (" in short steps" if setting.steps else "")
+        self.ladder = replace(self.ladder, reference=reference)
         self.solver = solver_of(program, main_call(calls))
 
     def _bind_values(self, few: Draws, fit: Fit) -> None:
         """The values are the transformed parameters that the numerics change."""
-        names, rungs = self._program.model().columns, self.accuracies()
+        names, rungs = self._program.model().columns, self.ladder.rungs
         with _building(change := self._at(rungs[0])[1]):
             refined = layout(self._program.model(None, change).columns)
         # A solver's own grid has another size at each rung, and cannot be compared.
@@ -144,28 +155,20 @@ class StanTarget(Target):
         before = self.as_saved(few).values
         after = np.array([self.accurate(few, rung).values for rung in (rungs[0], rungs[2])])
         changed = self._columns[((after != before) & ~np.isnan(after + before)).any(axis=(0, 2))]
-        self.outputs = [name for name, at in places.items() if np.isin(at, changed).any()]
-        self.parameters = [name for name in places if name not in self.outputs and name in fit.names()]
-        self._columns = np.concatenate([changed[:0], *(places[name].ravel() for name in self.outputs)])
-        self.size, first = len(self._columns), 0
+        outputs = [name for name, at in places.items() if np.isin(at, changed).any()]
+        self.parameters = [name for name in places if name not in outputs and name in fit.names()]
+        self._columns = np.concatenate([changed[:0], *(places[name].ravel() for name in outputs)])
+        first = 0
         series, stored = [], []
-        for name in self.outputs:
+        for name in outputs:
             index = first + np.arange(places[name].size)
             series += array_series(name, index.reshape(places[name].shape), base=1)
             if name in fit.names() and fit.entries(name) == len(index):
                 stored.append(Stored(name, index - first, index))
             first += len(index)
-        self.series, self.stored = series, stored if len(stored) == len(self.outputs) else []
-        if not self.outputs:
-            self.notes.append("No transformed parameter depends on the numerics, so there is no MAE.")
-
-    def accuracies(self) -> Sequence[float]:
-        if self._refine is None:
-            return TOLERANCES
-        own = self._program.data[self._refine].item()
-        if isinstance(own, int):
-            return [own * 2**k for k in range(1, 15)]  # Euler's error only halves at each
-        return [own / 2**k for k in range(1, 25)]
+        self.quantities = Quantities(first, series, stored if len(stored) == len(outputs) else [], outputs)
+        if not outputs:
+            self._note("No transformed parameter depends on the numerics, so there is no MAE.")
 
     def _at(self, accuracy: float) -> tuple[float, Change]:
         """The tolerance of Stan's solvers at a rung, and the change to the data."""
@@ -181,20 +184,22 @@ class StanTarget(Target):
         return np.array([model.gradient(point)[0] for point in self._parameters.points(draws)])
 
     def _without_values(self, density: Array) -> Evaluation:
-        return Evaluation(density, np.full((self.size, len(density)), np.nan), np.isnan(density))
+        return Evaluation(density, np.full((self.quantities.size, len(density)), np.nan), np.isnan(density))
 
     def accurate(self, draws: Draws, accuracy: float) -> Evaluation:
         tolerance, change = self._at(accuracy)
         attempts, names = self._reference.attempts(tolerance), self._program.model().columns
         with _building(change):
-            density, values = self._reference.run(
-                draws, attempts, change, columns=[names[i] for i in self._columns]
-            )
+            columns = [names[i] for i in self._columns]
+            density, values = self._reference.run(draws, attempts, change, columns=columns)
         return Evaluation(density, values, np.isnan(density))
 
-    def as_sampled(self, draws: Draws, solver: Solver | None = None) -> Evaluation:
-        if solver is None or solver == self.solver:
-            return self._without_values(self._density(draws))
+    def as_sampled(self, draws: Draws) -> Evaluation:
+        return self._without_values(self._density(draws))
+
+    def under(self, draws: Draws, solver: Solver) -> Evaluation:
+        if solver == self.solver:
+            return self.as_sampled(draws)
         if self._refine is not None:
             _, change = self._at(solver.steps or solver.step_size or 0)
             return self._without_values(self._density(draws, change=change))
@@ -226,8 +231,8 @@ class StanTarget(Target):
         place = layout(names).get(LOG_LIKELIHOOD_NAME)
         if place is None:
             return None
-        self.details["term_shape"] = list(place.shape)
-        return self._reference.run(draws, attempts, change, "whole", [names[i] for i in place.ravel()])[1]
+        terms = self._reference.run(draws, attempts, change, "whole", [names[i] for i in place.ravel()])[1]
+        return terms.reshape(*(place.shape or (1,)), -1)
 
     def cross_check(self, draws: Draws, accuracy: float) -> tuple[str, Evaluation] | None:
         reference, (tolerance, change) = self._reference, self._at(accuracy)
@@ -235,18 +240,27 @@ class StanTarget(Target):
             name, attempts = "a solve in very short steps", reference.attempts(tolerance, steps=MOST_STEPS)
             return name, self._without_values(reference.density(draws, attempts, change))
         if reference.setting.explicit and change is None:
-            name, attempts = (
-                "the program's own method",
-                reference.attempts(min(tolerance, 1e-11), explicit=False),
-            )
+            name = "the program's own method"
+            attempts = reference.attempts(min(tolerance, 1e-11), explicit=False)
             return name, self._without_values(reference.density(draws, attempts, form="density"))
         return None
 
-    @property
-    def hidden_switches(self) -> bool:
-        return self._reference.switches.likely or self._reference.setting.steps > 0
+    def describe(self) -> dict[str, Any]:
+        return {"kind": "stan", "calls": self._described}
 
-    def untouched(self, draws: Draws) -> str:
+    def summarised(self, fit: Fit) -> list[str]:
+        derived = [n for n in {*self.parameters} - {*self.variables} if fit.entries(n) <= DERIVED_ENTRIES]
+        kept = {*self.variables, *(name for name in derived if np.isfinite(fit.values(name)).all())}
+        return [name for name in self.parameters if name in kept]
+
+    def remedy(self, cause: str, checks: Sequence[Check] = ()) -> str:
+        if cause == "model_check":
+            return "Give the very program and data, tolerances included, that the fit was sampled with."
+        if cause in ("failed_solves", "not_converged"):
+            return f"{super().remedy(cause)[:-1]}; or write it as a model.py."
+        return super().remedy(cause)
+
+    def doubts(self, draws: Draws) -> list[Finding]:
         few = take(draws, slice(8))
         own = self._density(few)
         if self._refine is None:
@@ -255,15 +269,18 @@ class StanTarget(Target):
             others = Setting(0.1), Setting(1e-6, scale), self._reference.attempts(1e-10)[0]
             trials = (self._density(few, setting) for setting in others)
         else:
-            trials = (self._density(few, change=self._at(rung)[1]) for rung in self.accuracies()[:3])
+            trials = (self._density(few, change=self._at(rung)[1]) for rung in self.ladder.rungs[:3])
         if any(not np.array_equal(own, trial, equal_nan=True) for trial in trials):
-            return ""
+            return self._doubts
         what = f"Refining `{self._refine}`" if self._refine else f"Tightening {self.description}"
-        return f"{what} changed nothing at all, so the density does not depend on it with this data."
+        reason = f"{what} changed nothing at all, so the density does not depend on it with this data."
+        remedy = next((doubt.remedy for doubt in self._doubts if isinstance(doubt, Fault)), REFINE_HINT)
+        return [Fault("reference", "unchanged", reason, remedy), *self._doubts]
 
     def candidates(self) -> list[list[Solver]]:
-        assert self.solver is not None
-        return [settings.family(self.solver)]
+        return [family(self.solver)]
 
-    def call_with(self, solver: Solver) -> str:
-        return call_with(main_call(self._calls), solver)
+    def words_for(self, solver: Solver) -> tuple[str, str | None]:
+        if self._refine is not None:
+            return named(solver, self._refine), f'"{self._refine}": {solver.steps or solver.step_size}'
+        return named(solver, "tolerance"), call_with(main_call(self._calls), solver)

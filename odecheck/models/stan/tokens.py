@@ -34,6 +34,10 @@ class Token(NamedTuple):
         return self.text[0].isascii() and self.text[0].isalpha()
 
     @property
+    def with_space(self) -> str:
+        return f" {self.text}" if self.spaced else self.text
+
+    @property
     def place(self) -> str:
         return f"{self.file}, line {self.line}"
 
@@ -150,7 +154,7 @@ def split(tokens: Tokens, separator: str = ",") -> list[Tokens]:
 
 
 def inline(tokens: Sequence[Token]) -> str:
-    return "".join(" " * token.spaced + token.text for token in tokens).strip()
+    return "".join(token.with_space for token in tokens).strip()
 
 
 def render(tokens: Sequence[Token]) -> tuple[str, list[str]]:
@@ -161,8 +165,8 @@ def render(tokens: Sequence[Token]) -> tuple[str, list[str]]:
     for i, token in enumerate(tokens):
         # Older compilers allowed a line break in the name of a block.
         if (token.file, token.line) != last and text_at(tokens, i - 1) not in ("transformed", "generated"):
-            parts.append("\n" * bool(places))
+            parts.append("\n" if places else "")
             places.append(token.place)
             last = token.file, token.line
-        parts.append(" " * token.spaced + token.text)
+        parts.append(token.with_space)
     return "".join(parts) + "\n", places

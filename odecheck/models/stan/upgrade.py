@@ -40,9 +40,7 @@ def _rename_reserved(tokens: Tokens) -> tuple[Tokens, dict[str, str]]:
     for i, token in enumerate(tokens):
         assigned = text_at(tokens, i + 1) == "=" and text_at(tokens, i + 2) != "="
         is_bound = assigned and text_at(tokens, i - 1) in ("<", ",")
-        result.append(
-            token._replace(text=renamed[token.text]) if token.text in renamed and not is_bound else token
-        )
+        result.append(token if is_bound else token._replace(text=renamed.get(token.text, token.text)))
     return result, {new: old for old, new in renamed.items()}
 
 
@@ -95,11 +93,8 @@ def _function_names(tokens: Tokens) -> dict[str, str]:
     defined = functions(tokens)
     names = dict(_RENAMED)
     for base, suffix in SUFFIXES.items():
-        names |= {
-            f"{base}_log": base + suffix,
-            f"{base}_cdf_log": f"{base}_lcdf",
-            f"{base}_ccdf_log": f"{base}_lccdf",
-        }
+        names[f"{base}_log"] = base + suffix
+        names |= {f"{base}_{old}_log": f"{base}_l{old}" for old in ("cdf", "ccdf")}
     names = {old: new for old, new in names.items() if old not in defined}
     sampled = {text_at(tokens, i + 1) for i, token in enumerate(tokens) if token.text == "~"}
     for base in sampled:

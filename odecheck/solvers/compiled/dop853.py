@@ -40,11 +40,8 @@ class _Kernel:
             self._group(n_args)
         e.line("ret void\n}")
         self._engine = compile_text(e.text())
-        types: list[Any] = [
-            *[ctypes.c_int64] * 2,
-            *[ctypes.c_double] * 2,
-            *[ctypes.c_void_p] * len(_POINTERS),
-        ]
+        types: list[Any] = [ctypes.c_int64] * 2 + [ctypes.c_double] * 2
+        types += [ctypes.c_void_p] * len(_POINTERS)
         self.advance = ctypes.CFUNCTYPE(None, *types)(self._engine.get_function_address("advance"))
 
     def _row(self, array: str, row: str = "0") -> str:
@@ -87,11 +84,8 @@ class _Kernel:
 
     def _combine(self, weights: Array, i: str) -> str:
         e = self._e
-        terms = [
-            e.op("mul", e.number(weight), e.load(e.at(slope, i)))
-            for weight, slope in zip(weights, self._slopes, strict=False)
-            if weight
-        ]
+        pairs = zip(weights, self._slopes, strict=False)
+        terms = [e.op("mul", e.number(weight), e.load(e.at(slope, i))) for weight, slope in pairs if weight]
         return reduce(lambda a, b: e.op("add", a, b), terms)
 
     def _advance_state(self, weights: Array, h: str, i: str) -> str:

@@ -1,0 +1,261 @@
+"""A declared `Model`, bound to a fit."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from odecheck.arrays import Array, Draws, count
+from odecheck.errors import InputError
+from odecheck.findings import Check, Finding, Note
+from odecheck.models.declared.bound_ode import BoundOde, Group, Prepare, Systems
+from odecheck.models.declared.model import ODE, Model
+from odecheck.models.declared.stored import match_stored
+from odecheck.models.declared.vectorised import Vectorised
+from odecheck.models.draw import Draw, Pilot
+from odecheck.models.quantities import Quantities, Series
+from odecheck.models.target import TOLERANCES, Baselines, Cost, Evaluation, Ladder, Target
+from odecheck.models.user_code import calling, flat_terms
+from odecheck.solvers import catalogue, cvode, solve, tuning
+from odecheck.solvers.batch import Batch, Solution
+from odecheck.solvers.setting import Solver, family, like, line_to_paste
+from odecheck.solvers.system import System
+
+Solve = Callable[[int, System, Batch], Solution]
+
+
+class OdeTarget(Target):
+    def __init__(self, model: Model, solver: Solver, reference: str, pilot: Pilot) -> None:
+        self._model, self.solver, self.description = model, solver, str(solver)
+        self._method = reference
+        self._last: tuple[Draws | None, list[list[Group]]] = None, []
+        odes = [model.odes] if isinstance(model.odes, ODE) else model.odes
+        labels = [str(ode.name or (f"odes[{i}]" if len(odes) > 1 else "")) for i, ode in enumerate(odes)]
+        systems: Systems = {}
+        by_stan = catalogue.row(solver.name).engine == "stan"
+        self._odes = [BoundOde(*pair, pilot, systems, by_stan) for pair in zip(odes, labels, strict=True)]
+        series, self._places = self._layout(None)
+        n = len(pilot.rows)
+        groups = [ode.groups(pilot, n) for ode in self._odes]
+        typical = [max(own, key=lambda group: len(group.rows)) for own in groups]
+        self._choose_reference(typical)
+        obstacle = next(filter(None, (solve.obstacle(group.system, solver.name) for group in typical)), None)
+        why_no_lp = None if model.log_prior else "the model has no `log_prior`"
+        self.baselines = Baselines("likelihood", why_no_lp, obstacle, like(solver) is not None, by_stan)
+
+        accuracy = self.ladder.rungs[2]
+        values, first = self._solve(groups, n, self._reference_at(accuracy), self._places)
+        self._likelihood = Vectorised(self._terms, pilot, np.where(first.failed, 1.0, values))
+        self._prior = Vectorised(self._prior_terms, pilot, np.empty((0, n))) if model.log_prior else None
+        self.parameters, self.variables = pilot.used(), pilot.with_spares()
+        wanted: dict[str, list[Array]] = {}
+        for ode, place in zip(odes, self._places, strict=True):
+            if ode.stored is not None:
+                wanted.setdefault(ode.stored, []).append(place)
+        stored = match_stored(pilot.fit, pilot.rows, values, wanted)
+        self.quantities = Quantities(len(values), series, stored, list(wanted), "time", labels)
+        self._switches = self._breakpoints(typical)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_last": (None, [])}
+
+    def _layout(self, times: Array | None) -> tuple[list[Series], list[Array]]:
+        series, places, first = [], [], 0
+        for ode in self._odes:
+            x = ode.times if times is None else times
+            place = first + np.arange(len(x) * ode.n_states).reshape(len(x), ode.n_states)
+            series += [Series(ode.label, state, x, place[:, i]) for i, state in enumerate(ode.states)]
+            places.append(place)
+            first += place.size
+        return series, places
+
+    def _choose_reference(self, typical: list[Group]) -> None:
+        method = self._method
+        if not method.startswith("cvode:") and (blocked := solve.obstacle(typical[0].system, method)):
+            raise InputError(f"--reference {method} cannot be used: {blocked}.")
+        with calling("`rhs`", only_users=True):
+            self._references = [tuning.tune(group.system, group.batch, method) for group in typical]
+        pairs = list(zip(self._references, typical, strict=True))
+        firsts = [reference.methods(group.system)[0] for reference, group in pairs]
+        firsts = [solve.LSODA if m.startswith("cvode:") and cvode.unavailable() else m for m in firsts]
+        name = ", ".join(name for name, _ in Counter(firsts).most_common())
+        self.ladder = Ladder(TOLERANCES, "tolerance", name)
+        if solve.is_fixed_step(method):
+            self.ladder = Ladder([2**k for k in range(2, 15)], "steps", name, extrapolates=True)
+        self._untraced = [group.system.untraced for group in typical if group.system.program is None]
+        self.hidden_switches = not all(group.system.located for group in typical)
+        self.cost = Cost(
+            solves=sum(1 + len(group.batch.events) for group in typical),
+            fast_reference=set(firsts) == {"dop853"},
+            fast_replay=solve.is_fixed_step(self.solver.name) and not self._untraced,
+        )
+
+    def _breakpoints(self, typical: list[Group]) -> list[dict[str, Any]]:
+        found = []
+        for ode, (_, system, batch) in zip(self._odes, typical, strict=True):
+            times = solve.breakpoints(system, batch)
+            first = np.unique(times[(times[:, 0] > batch.t0[0]) & (times[:, 0] < batch.end[0]), 0])
+            if len(first):
+                varies = bool((times != times[:, :1]).any())
+                found.append({"ode": ode.label, "count": len(first), "times": first[:100], "varies": varies})
+        return found
+
+    def _terms(self, prepare: Prepare, p: Draw, values: Any) -> tuple[tuple[int, ...], Any]:
+        y = [values[at.flat[0] if at.size else 0 :][: at.size].reshape(at.shape) for at in self._places]
+        with calling("`log_likelihood`"):
+            terms = prepare(self._model.log_likelihood)(y[0] if isinstance(self._model.odes, ODE) else y, p)
+        return flat_terms("log_likelihood", terms)
+
+    def _prior_terms(self, prepare: Prepare, p: Draw, _: Any) -> tuple[tuple[int, ...], Any]:
+        with calling("`log_prior`"):
+            terms = prepare(self._model.log_prior)(p)
+        return flat_terms("log_prior", terms)
+
+    def _groups(self, draws: Draws) -> list[list[Group]]:
+        """A block is solved at several accuracies, and described once."""
+        last, groups = self._last
+        if last is not draws:
+            groups = [ode.groups(draws, count(draws)) for ode in self._odes]
+            self._last = draws, groups
+        return groups
+
+    def _reference_at(self, accuracy: float) -> Solve:
+        def run(i: int, system: System, batch: Batch) -> Solution:
+            return tuning.at_rung(system, batch, self._references[i], accuracy).solve(system, batch, accuracy)
+
+        return run
+
+    def _solve(
+        self, groups: list[list[Group]], n: int, run: Solve, places: list[Array]
+    ) -> tuple[Array, Evaluation]:
+        values = np.empty((sum(place.size for place in places), n))
+        stopped, failed_in, work = np.full(n, np.nan), np.zeros(n, dtype=int), np.zeros(n)
+        methods: Counter[str] = Counter()
+        first = 0
+        with calling("`rhs`", only_users=True):
+            for i, (own, place) in enumerate(zip(groups, places, strict=True)):
+                for rows, system, batch in own:
+                    solution = run(i, system, batch)
+                    columns = slice(None) if len(rows) == n else rows
+                    values[first : first + place.size, columns] = solution.y.reshape(place.size, len(rows))
+                    work[columns] += solution.work
+                    methods.update(solution.methods)
+                    if (failed := solution.failed).any():
+                        stopped[rows[failed]], failed_in[rows[failed]] = solution.stopped[failed], i
+                first += place.size
+        failed = ~np.isnan(stopped)
+        unknown = np.full(n, np.nan)
+        return values, Evaluation(unknown, values, failed, None, stopped, failed_in, work, dict(methods))
+
+    def _evaluate(self, draws: Draws, run: Solve) -> Evaluation:
+        n = count(draws)
+        values, result = self._solve(self._groups(draws), n, run, self._places)
+        groups = self._likelihood(draws, values, np.flatnonzero(~result.failed))
+        for _, rows, terms in groups:
+            with np.errstate(invalid="ignore"):
+                result.log_density[rows] = terms.sum(axis=0)
+        if len(groups) == 1 and len(groups[0][1]) == n:
+            result.terms = groups[0][2]
+        elif len(sizes := {len(terms) for _, _, terms in groups}) == 1:
+            result.terms = np.full((sizes.pop(), n), np.nan)
+            for _, rows, terms in groups:
+                result.terms[:, rows] = terms
+        shape: Any = self._likelihood.form
+        if result.terms is not None and shape and np.prod(shape) == len(result.terms):
+            result.terms = result.terms.reshape(*shape, n)
+        return result
+
+    def accurate(self, draws: Draws, accuracy: float) -> Evaluation:
+        result = self._evaluate(draws, self._reference_at(accuracy))
+        traced = len(self._untraced) < len(self._odes)
+        meant = self._method.startswith("cvode:") or (self._method == "auto" and traced)
+        if meant and solve.LSODA in result.methods and (why := cvode.unavailable()):
+            result.notes = [f"CVODE is unavailable ({why}), so SciPy's LSODA took its place, slowly."]
+        return result
+
+    def as_sampled(self, draws: Draws) -> Evaluation:
+        return self.under(draws, self.solver)
+
+    def under(self, draws: Draws, solver: Solver) -> Evaluation:
+        systems = [group.system for own in self._groups(draws) for group in own]
+        similar = like(solver)
+        options = [solver, similar] if similar else [solver]
+        runs = (one for one in options if not any(solve.obstacle(system, one.name) for system in systems))
+        setting = next(runs, None) or replace(options[-1], name="scipy:BDF")
+        return self._evaluate(draws, lambda _, system, batch: solve.replay(system, batch, setting))
+
+    def as_saved(self, draws: Draws) -> Evaluation:
+        return self._evaluate(
+            draws, lambda _, system, batch: solve.replay(system, batch, self.solver, sensitivities=False)
+        )
+
+    def log_prior(self, draws: Draws) -> Array:
+        n = count(draws)
+        total = np.zeros(n)
+        for _, rows, terms in self._prior(draws, np.empty((0, n)), np.arange(n)) if self._prior else ():
+            with np.errstate(invalid="ignore"):
+                total[rows] = terms.sum(axis=0)
+        return total
+
+    def cross_check(self, draws: Draws, accuracy: float) -> tuple[str, Evaluation]:
+        def run(i: int, system: System, batch: Batch) -> Solution:
+            reference = tuning.at_rung(system, batch, self._references[i], accuracy)
+            other = tuning.independent(system, batch, reference)
+            explicit = reference.methods(system)[0] == "dop853"
+            if len(self._odes) > 5 and explicit and not system.located:
+                other = replace(other, method="cvode:bdf")  # so many short steps are too slow in Python
+            tolerance = 1e-11 if self.ladder.extrapolates else max(min(accuracy, 1e-11), 1e-12)
+            return other.solve(system, batch, tolerance)
+
+        result = self._evaluate(draws, run)
+        return ", ".join(result.methods) or solve.LSODA, result
+
+    def describe(self) -> dict[str, Any]:
+        return {"kind": "ode", "breakpoints": self._switches}
+
+    def doubts(self, draws: Draws) -> list[Finding]:
+        return [
+            Note(f"`rhs` runs as plain Python, which is slow, as it could not be traced ({reason}).")
+            for reason in list(dict.fromkeys(self._untraced))[:2]
+        ]
+
+    def remedy(self, cause: str, checks: Sequence[Check] = ()) -> str:
+        if cause in ("failed_solves", "not_converged"):
+            return f"{super().remedy(cause)[:-1]}; or try another --reference."
+        if cause != "model_check":
+            return super().remedy(cause)
+        if [check.name for check in checks if not check.passed] == ["lp"]:
+            first = "Correct" if len(checks) > 1 else "Check the solver setting and the model, and above all"
+            remedy = f"{first} `log_prior`: it is all of lp that is not likelihood, Jacobian included."
+            stan = " For a Stan fit, auditing the .stan file needs no `log_prior`."
+            return remedy + stan if self.baselines.two_solves else remedy
+        return (
+            "A slip in a retyped model looks like solver error. Check the solver and its setting, then the "
+            "equations, times, initial state and data, against the model that was sampled."
+        )
+
+    def words_for(self, solver: Solver) -> tuple[str, str | None]:
+        return str(solver), line_to_paste(solver)
+
+    def candidates(self) -> list[list[Solver]]:
+        fixed = [Solver(name, steps=1) for name in ("midpoint", "rk4") if name != self.solver.name]
+        return [family(solver) for solver in (self.solver, *fixed)]
+
+    def trajectories(self, draws: Draws, accuracy: float, times: Array) -> tuple[Sequence[Series], Array]:
+        series, places = self._layout(times)
+        reference = self._reference_at(accuracy)
+
+        def run(i: int, system: System, batch: Batch) -> Solution:
+            solution = reference(i, system, replace(batch, times=np.maximum(times[:, None], batch.t0)))
+            # A subject has no trajectory before its own t0.
+            solution.y = np.where((times[:, None] < batch.t0)[:, None], np.nan, solution.y)
+            return solution
+
+        values, result = self._solve(self._groups(draws), count(draws), run, places)
+        if result.failed.any() and result.stopped is not None:
+            raise InputError(
+                f"The ODE cannot be solved past t = {np.nanmin(result.stopped):g}. Shorten `times`."
+            )
+        return series, values

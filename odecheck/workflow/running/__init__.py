@@ -1,0 +1,1 @@
+"""Blocks of draws, the workers that solve them, and the cache."""

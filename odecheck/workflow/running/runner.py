@@ -1,0 +1,120 @@
+"""Run a task over all blocks of a fit: from the cache, here, or on workers."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+from odecheck.errors import InputError
+from odecheck.fits.fit import Fit
+from odecheck.models.target import Target
+from odecheck.workflow.running import parallel
+from odecheck.workflow.running.blocks import Block, Result, Task, block_rows, blocks, combine, evaluate
+from odecheck.workflow.running.cache import Cache
+
+# Seconds of expected work below which starting workers costs more than it saves.
+WORTH_FORKING, WORTH_SPAWNING = 2.0, 15.0
+IN_FLIGHT = 256  # blocks sent to an executor at once
+
+Progress = Callable[[str, int, int], None]  # (what, done, total)
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Where blocks are run."""
+
+    jobs: int | None = None
+    scheduler: str | None = None
+    executor: Any = None
+
+    def __post_init__(self) -> None:
+        if self.jobs is not None and (not isinstance(self.jobs, int) or self.jobs < 1):
+            raise InputError(
+                f"--jobs must be a whole number from 1, not {self.jobs!r}. Leave it out to use all cores."
+            )
+        if self.scheduler is not None and self.executor is not None:
+            raise InputError("Give either scheduler or executor, not both.")
+
+    def connected(self) -> AbstractContextManager[Any]:
+        return nullcontext(self.executor) if self.scheduler is None else parallel.dask_client(self.scheduler)
+
+
+@dataclass(eq=False)
+class Runner:
+    fit: Fit
+    target: Target
+    jobs: int | None = None
+    executor: Any = None
+    cache: Cache | None = None
+    progress: Progress | None = None
+
+    def run(self, task: Task, stride: int, expected_seconds: float) -> Result:
+        total = len(block_rows(self.fit, self.target))
+        jobs = min(self.jobs or self._default_jobs(expected_seconds), total)
+        work = blocks(self.fit, self.target, stride)
+        try:
+            if self.executor is not None:
+                submit = parallel.on_executor(self.executor, self.target)
+                return combine(self._results(task, work, total, submit, IN_FLIGHT))
+            if jobs > 1:
+                with parallel.on_cores(jobs, self.target) as submit:
+                    return combine(self._results(task, work, total, submit, 2 * jobs))
+        except Exception as error:
+            if isinstance(error, BrokenExecutor) or type(error).__name__ in (
+                "KilledWorker",
+                "CancelledError",
+            ):
+                raise InputError(
+                    "The workers died or were lost, perhaps for lack of memory. Try again with --cache "
+                    "to keep finished blocks, or with --jobs 1."
+                ) from error
+            raise
+        return combine(self._results(task, work, total, None, 0))
+
+    def _default_jobs(self, expected_seconds: float) -> int:
+        if parallel.can_fork():
+            return parallel.cores() if expected_seconds > WORTH_FORKING else 1
+        if expected_seconds < WORTH_SPAWNING:
+            return 1
+        try:
+            parallel.pack(self.target)
+        except InputError:  # nobody asked for workers, so a model that cannot travel stays here
+            return 1
+        return parallel.cores()
+
+    def _results(
+        self, task: Task, work: Iterator[Block], total: int, submit: parallel.Submit | None, window: int
+    ) -> Iterator[tuple[int, Result]]:
+        pending: dict[Future[Result], tuple[int, str]] = {}
+        done = 0
+
+        def finished(number: int, key: str, result: Result) -> tuple[int, Result]:
+            nonlocal done
+            if self.cache and key:
+                self.cache.put(key, result)
+            done += 1
+            if self.progress:
+                self.progress("Solving", done, total)
+            return number, result
+
+        def collect(leave: int) -> Iterator[tuple[int, Result]]:
+            while len(pending) > leave:
+                for future in wait(pending, return_when=FIRST_COMPLETED).done:
+                    yield finished(*pending.pop(future), future.result())
+
+        try:
+            for number, block in enumerate(work):
+                key = self.cache.key(task, block) if self.cache else ""
+                if self.cache and (result := self.cache.get(key)) is not None:
+                    yield finished(number, "", result)
+                elif submit is None:
+                    yield finished(number, key, evaluate(self.target, task, block))
+                else:
+                    pending[submit(task, block)] = number, key
+                    yield from collect(window)
+            yield from collect(0)
+        finally:
+            if self.executor is not None:
+                for future in pending:
+                    future.cancel()

@@ -1,0 +1,137 @@
+"""Processes, a Dask cluster and the cache all give the same result."""
+
+import os
+import threading
+
+import numpy as np
+import pytest
+import xarray as xr
+from known import Problem
+
+import odecheck
+from odecheck import InputError, Solver
+from odecheck.workflow.running import parallel, runner
+
+DECAY, EULER = Problem(), Solver("euler", steps=16)
+MODEL = """
+import numpy as np
+import odecheck
+import beside
+
+def model(data):
+    ode = odecheck.ODE(beside.rhs, y0=lambda p: [p.start], args=lambda p: (p.rate,), times=np.arange(1, 9))
+    return odecheck.Model(ode, log_likelihood=lambda y, p: odecheck.lpdf.normal(data["y"], y[:, 0], 0.05))
+"""
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return DECAY.fit(EULER, draws=600, store=())
+
+
+@pytest.fixture(scope="module")
+def expected(fit):
+    return odecheck.audit(fit, DECAY.model(EULER), jobs=1)
+
+
+@pytest.fixture
+def model_file(tmp_path):
+    (tmp_path / "beside.py").write_text("def rhs(t, y, k):\n    return -k * y\n")
+    (tmp_path / "model.py").write_text(MODEL)
+    return tmp_path / "model.py"
+
+
+@pytest.mark.parametrize("fork", [True, False])
+def test_any_number_of_jobs_gives_the_same_bits(fit, expected, fork, monkeypatch):
+    if not fork:
+        monkeypatch.setattr(parallel, "can_fork", lambda: False)
+    result = odecheck.audit(fit, DECAY.model(EULER), jobs=2)
+    xr.testing.assert_identical(result.log_weight, expected.log_weight)
+    assert result.mae == expected.mae
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    distributed = pytest.importorskip("distributed", reason="the dask extra is not installed")
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with distributed.LocalCluster(**options) as local, distributed.Client(local) as client:
+        yield client
+
+
+def test_workers_need_none_of_the_users_files(cluster, fit, expected, model_file, fixtures):
+    # The workers started before this folder existed, and cannot import from it.
+    options = {"data": {"y": DECAY.observed}, "solver": EULER, "scheduler": cluster.scheduler.address}
+    np.testing.assert_allclose(
+        odecheck.audit(fit, model_file, **options).log_ratio, expected.log_ratio, atol=1e-9
+    )
+    with xr.open_datatree(fixtures / "tmdd/fit.nc", engine="h5netcdf") as whole:
+        short = whole.map_over_datasets(lambda g: g.isel(draw=slice(70), missing_dims="ignore"))
+        here, there = (
+            odecheck.audit(short, fixtures / "tmdd/model.stan", executor=e) for e in (None, cluster)
+        )
+    xr.testing.assert_identical(here.log_ratio, there.log_ratio)
+
+
+def test_a_worker_killed_in_mid_run_loses_nothing(cluster, fit, tmp_path):
+    parent, mark = os.getpid(), tmp_path / "killed"
+
+    def evaluate(p, steps):
+        if os.getpid() != parent and steps == 10**6 and not mark.exists():
+            mark.touch()
+            os.kill(os.getpid(), 9)
+        return [], p.start * (1 - p.rate / steps) ** steps
+
+    model = odecheck.Approximation(evaluate, used=4, ladder=[10**5, 10**6])
+    result = odecheck.audit(fit, model, executor=cluster)
+    assert mark.exists()
+    xr.testing.assert_identical(result.log_ratio, odecheck.audit(fit, model, jobs=1).log_ratio)
+
+
+def test_a_model_that_cannot_travel_says_so(cluster, fit):
+    lock = threading.Lock()
+    model = odecheck.Approximation(lambda p, _: (lock.locked(), p.rate), used=1, ladder=[2, 3])
+    with pytest.raises(InputError, match="cannot be sent to workers"):
+        odecheck.audit(fit, model, executor=cluster)
+
+
+def test_cache_resumes_and_never_serves_stale_blocks(fit, model_file, tmp_path, monkeypatch):
+    calls, evaluate, stop_after = [], runner.evaluate, [2]
+
+    def counted(*args):
+        if len(calls) == stop_after[0]:
+            raise KeyboardInterrupt
+        calls.append(args[1])
+        return evaluate(*args)
+
+    def blocks_solved(given=fit, **changes):
+        calls.clear()
+        options = {"data": {"y": DECAY.observed}, "solver": EULER, "cache": tmp_path / "cache", "jobs": 1}
+        result = odecheck.audit(given, model_file, **options | changes)
+        return len(calls), result
+
+    monkeypatch.setattr(runner, "evaluate", counted)
+    with pytest.raises(KeyboardInterrupt):
+        blocks_solved()
+    stop_after[0] = -1
+    resumed, first = blocks_solved()
+    assert (resumed, blocks_solved()[0]) == (3, 0)
+    xr.testing.assert_identical(first.log_ratio, blocks_solved(cache=None)[1].log_ratio)
+
+    damaged, pickled, *_ = sorted((tmp_path / "cache").iterdir())
+    damaged.write_bytes(damaged.read_bytes()[:500])
+    np.savez(pickled, density=np.array([threading.Lock], dtype=object))
+    assert blocks_solved()[0] == 2
+
+    moved = fit.copy(deep=True)
+    moved["posterior"]["rate"][0, 3] += 1e-9
+    assert blocks_solved(moved)[0] == 1
+    assert blocks_solved(data={"y": DECAY.observed + 1e-9})[0] == 5
+    assert blocks_solved(steps=32)[0] == 5
+    # A change that none of the pilot draws would notice.
+    (tmp_path / "beside.py").write_text("def rhs(t, y, k):\n    return -k * y if k < 50 else 0 * y\n")
+    assert blocks_solved()[0] == 5
