@@ -13,8 +13,9 @@ from odecheck.checks.baseline import BASELINES
 from odecheck.errors import InputError
 from odecheck.fits.data import data_sources, read_data
 from odecheck.fits.read import fit_paths, read_fit
+from odecheck.models.choices import Choices
 from odecheck.models.declared.model import Approximation
-from odecheck.models.load import Choices, load_target
+from odecheck.models.load import load_target
 from odecheck.models.target import draws_of
 from odecheck.outputs import Outputs, PathLike, set_aside
 from odecheck.report import terminal
@@ -43,7 +44,7 @@ def audit(
     reference: str = "auto",
     ladder: Sequence[Any] | None = None,
     baseline: str | None = None,
-    refine: str | None = None,
+    refine: str | Sequence[str] | None = None,
     var_names: str | Sequence[str] | None = None,
     filter_vars: str | None = None,
     ci_prob: float | None = None,
@@ -79,7 +80,7 @@ def audit(
     baseline
         ``"lp"``, ``"log_likelihood"`` or ``"replay"``. By default, the first that there is.
     refine
-        For a Stan program with its own solver, the data variable that sets its accuracy.
+        For a Stan program with its own solver, the data variable that sets its accuracy, or several.
     var_names, filter_vars, ci_prob, ci_kind
         What to summarise and with which interval, as in ArviZ, whose defaults apply.
     json, output, resampled, report, plots
@@ -117,7 +118,7 @@ def audit(
     selection = var_names, filter_vars
     summaries.select(draws, [], *selection)
     settings = dict(tol=tol, rtol=rtol, atol=atol, steps=steps, step_size=step_size, max_steps=max_steps)  # noqa: C408
-    choices = Choices(solver, settings, reference, refine)
+    choices = Choices(solver, settings, reference, _names(refine))
     loaded = load_target(model, draws, read_data(data, draws.data()), choices)
     target = loaded.target
     outputs.check([*draws.files, *loaded.files])
@@ -136,6 +137,11 @@ def audit(
     result = Audit(record.strict(found), draws, evidence.log_ratio, evidence.log_weight, evidence, inputs)
     outputs.write(result)
     return result
+
+
+def _names(given: str | Sequence[str] | None) -> tuple[str, ...]:
+    parts = [given] if isinstance(given, str) else given or ()
+    return tuple(dict.fromkeys(name for part in parts for name in str(part).replace(",", " ").split()))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

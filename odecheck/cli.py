@@ -63,7 +63,7 @@ _inputs = _together(
     _option("--reference", "NAME", str, "The accurate solver: auto, dop853, cvode:bdf, ...", default="auto"),
     _option("--ladder", "X,Y,...", str, "Fix the reference's accuracies, loosest first.", callback=_ladder),
     _option("--baseline", "NAME", str, "Force lp, log_likelihood or replay."),
-    _option("--refine", "NAME", str, "The data variable that sets a Stan program's own solver's accuracy."),
+    _option("--refine", "A,B,...", str, "What sets the accuracy of a model's own solver.", multiple=True),
 )
 _running = _together(
     _option("--jobs", "N", int, "Processes to use. Default: all cores, for long work."),

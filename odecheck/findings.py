@@ -11,8 +11,9 @@ CLAIMS: tuple[Claim, ...] = get_args(Claim)
 
 
 class Check(NamedTuple):
-    """A comparison that was made."""
+    """Evidence for or against a claim. `detail` is a clause that a reader is shown."""
 
+    claim: Claim
     name: str
     passed: bool
     detail: str

@@ -87,18 +87,20 @@ class Comparison:
         flips = float((~(noise <= allowed)).any(axis=0)[np.isfinite(gap).all(axis=0)].sum() / gap.shape[1])
         off = (~(gap <= allowed)).any(axis=0)
         if off.sum() <= 1 + min(STRAY + 2 * flips, 0.5) * len(off):
-            return Check(name, True, f"{what} is reproduced for {len(off) - off.sum()} of {len(off)} draws")
+            return Check(
+                "model", name, True, f"{what} is reproduced for {len(off) - off.sum()} of {len(off)} draws"
+            )
         sizes = gap.max(axis=0)[off]
         known = np.isfinite(sizes).any()
         size = f"typically by {np.nanmedian(sizes):.2g}" if known else "where it gives no number"
         detail = f"{what} differs from the model under {self.target.description}"
-        return Check(name, False, f"{detail} in {off.sum()} of {len(off)} draws, {size}")
+        return Check("model", name, False, f"{detail} in {off.sum()} of {len(off)} draws, {size}")
 
     def _likeness(self, name: str, what: str, gap: float, like: float, slack: float) -> Check:
         passed = gap <= LIKE * like + slack and gap < np.inf
         link, only = ("and", "") if passed else ("but", "only ")
         expected = f"a method like {self.target.description} errs by {only}{like:.2g}"
-        return Check(name, passed, f"{what} is {gap:.2g} from the accurate one, {link} {expected}")
+        return Check("model", name, passed, f"{what} is {gap:.2g} from the accurate one, {link} {expected}")
 
     def _density(self, name: str, total: Total, model: tuple[Array, Array], exact: bool) -> Check:
         with np.errstate(invalid="ignore"):
@@ -166,7 +168,7 @@ class Comparison:
                 return Reading(second, adjusted, note.strip())
             if not exact and after < before / 1.5 and before > 0.02:
                 detail = f"{total.name} may differ from `log_prior` by a Jacobian, and the values cannot tell"
-                return Reading(Check("lp", False, detail), total, note)
+                return Reading(Check("model", "lp", False, detail), total, note)
         return Reading(plain, total, note)
 
     def solution(self) -> Check:

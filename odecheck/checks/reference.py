@@ -89,7 +89,7 @@ def _confirmation(fit: Fit, target: Target, rung: Rung) -> list[Finding]:
         detail = f"{method} differs by up to {gap.max():.2g} in log-likelihood on {known.sum()} draws"
     reason = f"An independent solver does not confirm the reference: {detail}."
     faults = [] if passed else [Fault("reference", "cross_check", reason, target.remedy("cross_check"))]
-    return [Check("reference", passed, detail), *faults]
+    return [Check("reference", "reference", passed, detail), *faults]
 
 
 def refuse_undefined(fit: Fit, target: Target, accuracy: Any, rows: Array, total: int | None) -> None:

@@ -59,6 +59,15 @@ def reading(name: str, label: str) -> Iterator[None]:
         raise InputError(f"{label} is damaged: `{name}` cannot be read ({error}). Copy it again.") from None
 
 
+@dataclass(frozen=True)
+class Sampler:
+    """What a fit says of the program that made it."""
+
+    library: str | None = None  # in lower case: stan, pymc, numpyro, ...
+    version: tuple[int, ...] = ()  # of that library; for Stan, of Stan and not of its interface
+    settings: dict[str, str] = field(default_factory=dict)  # from a Stan header: seed, stancflags, ...
+
+
 @dataclass(eq=False)
 class Fit:
     """ArviZ's groups, possibly still on disk. Draws are numbered chain by chain."""
@@ -71,6 +80,7 @@ class Fit:
     incomplete: dict[str, str] = field(default_factory=dict)  # variables with columns missing, and which
     netcdf: Path | None = None  # a file that holds exactly these groups
     stamp: tuple[int, int] | None = None  # of that file, when it was read
+    sampler: Sampler = field(default_factory=Sampler)
     _kept: dict[tuple[str, str], Array] = field(default_factory=dict, repr=False)
 
     @property

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,29 +12,15 @@ from odecheck.fits.data import Data
 from odecheck.fits.fit import Fit
 from odecheck.fits.text import require_file
 from odecheck.models.approximation import ApproximationTarget
+from odecheck.models.choices import Choices
 from odecheck.models.declared.model import Approximation, Model
 from odecheck.models.declared.target import OdeTarget
 from odecheck.models.draw import Pilot
-from odecheck.models.stan.target import StanTarget
-from odecheck.models.stan.tokens import read_program
+from odecheck.models.stan.load import load_stan
 from odecheck.models.target import PILOT_DRAWS, Target
 from odecheck.models.user_code import calling, model_file
 from odecheck.solvers import catalogue
-from odecheck.solvers.setting import Solver, override
-
-
-@dataclass(frozen=True)
-class Choices:
-    """The options that shape a target."""
-
-    solver: Solver | str | None = None
-    settings: dict[str, Any] = field(default_factory=dict)  # tol, steps and so on, on top of the solver
-    reference: str = "auto"
-    refine: str | None = None
-
-    @property
-    def solver_given(self) -> bool:
-        return self.solver is not None or any(value is not None for value in self.settings.values())
+from odecheck.solvers.setting import override
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,19 +49,16 @@ def load_target(model: Any, fit: Fit, data: Data, choices: Choices) -> Loaded:
     if path.suffix.lower() == ".py":
         with model_file(path) as (defined, files):
             return _bind(defined, files, pilot, data, choices)
-    tokens, files = read_program(path)
-    _refuse_unused(choices, "a Stan program: its solvers are read from its calls", refine=False)
-    target = StanTarget(tokens, path.name, data, choices.refine, pilot)
-    return Loaded(target, files, ([token.text for token in tokens], data.used))
+    return Loaded(*load_stan(path, pilot, data, choices))
 
 
 def _approximation(model: Approximation, pilot: Pilot, data: Data, choices: Choices) -> Target:
-    _refuse_unused(choices, "an Approximation: it has `used` and `ladder`", refine=True)
+    choices.refuse_unused("an Approximation: it has `used` and `ladder`", refine=True)
     return ApproximationTarget(model, pilot)
 
 
 def _declared(model: Model, pilot: Pilot, data: Data, choices: Choices) -> Target:
-    if choices.refine is not None:
+    if choices.refine:
         raise InputError("--refine is for Stan programs. For model.py, name the solver with --solver.")
     solver = override(model.solver, choices.solver, **choices.settings)
     if solver is None:
@@ -106,14 +89,3 @@ def _bind(model: Any, files: list[Path], pilot: Pilot, data: Data, choices: Choi
         f"The model is a {type(model).__name__}. It must be an odecheck.Model, an "
         "odecheck.Approximation, or a function of `data` that returns one."
     )
-
-
-def _refuse_unused(choices: Choices, model: str, refine: bool) -> None:
-    unused = {
-        "--solver and its settings": choices.solver_given,
-        "--reference": choices.reference != "auto",
-        "--refine": refine and choices.refine is not None,
-    }
-    for option, given in unused.items():
-        if given:
-            raise InputError(f"Leave out {option} for {model}.")

@@ -156,6 +156,28 @@ class Adjustable(Protocol):
         """A setting's name in a sentence, and the line to paste."""
 
 
+class Space(Protocol):
+    """The sampled parameters without their bounds. Points are (draw, dimension)."""
+
+    def points(self, draws: Draws) -> Array: ...
+
+    def draws(self, points: Array) -> dict[str, Array]:
+        """The target's `variables`, shaped as in the fit."""
+
+    def log_prior(self, points: Array) -> Array:
+        """What the posterior density of the points has beyond `Evaluation.log_density`, Jacobian included."""
+
+    def derived(self, points: Array, accuracy: Any) -> dict[str, Array]:
+        """Whichever other variables of a fit can be computed again, accurately."""
+
+
+@runtime_checkable
+class Movable(Protocol):
+    """A model that can be run away from the fit's draws. There a failure is NaN, and never an exception."""
+
+    def space(self) -> Space: ...
+
+
 def draws_of(fit: Fit, target: Target, rows: Array | slice) -> dict[str, Array]:
     return {name: fit.values(name)[rows] for name in target.variables}
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from odecheck.arrays import Array
 from odecheck.solvers.batch import Batch
-from odecheck.solvers.solve import LSODA, Reference, is_fixed_step
+from odecheck.solvers.reference import LSODA, Reference
+from odecheck.solvers.replay import is_fixed_step
 from odecheck.solvers.system import System
 
 TOLERANCE = 1e-8

@@ -11,8 +11,8 @@ from odecheck.arrays import Array, Draws, spread, take
 from odecheck.checks.evidence import Evidence
 from odecheck.checks.verdict import Spread, decide
 from odecheck.models.target import Adjustable, CrossChecked, Target, draws_of
+from odecheck.solvers.replay import is_fixed_step
 from odecheck.solvers.setting import Solver, like
-from odecheck.solvers.solve import is_fixed_step
 from odecheck.stats.psis import NEGLIGIBLE_SHIFT, smooth
 
 SAFE_K_HAT = 0.5

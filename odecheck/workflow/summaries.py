@@ -53,7 +53,7 @@ class Summary:
             raise InputError(f"--ci-kind must be eti or hdi, not {self.ci_kind!r}.")
 
     def table(self, fit: Fit, log_weight: Array, r_hats: dict[str, float]) -> dict[str, dict[str, float]]:
-        rows = {}
+        rows: dict[str, dict[str, float]] = {}
         for labels, values in fit.stacked(fit.columns(self.names)):
             found = summarise(values, log_weight.reshape(fit.shape), self.ci_prob, self.ci_kind)
             found["r_hat"] = np.array([r_hats.get(label, np.nan) for label in labels])

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from odecheck.solvers import solve, tuning
+from odecheck.solvers import tuning
 from odecheck.solvers.batch import Batch, Event
+from odecheck.solvers.replay import obstacle
 from odecheck.solvers.system import System
 
 LV_ARGS, LV_Y0, LV_TIMES = np.array([0.55, 0.028, 0.8, 0.024]), np.array([33.0, 6.0]), np.arange(1.0, 21)
@@ -64,7 +65,7 @@ def accurate(system, batch, method="auto", tolerance=1e-10):
 
 
 def require(system, method):
-    if reason := solve.obstacle(system, method):
+    if reason := obstacle(system, method):
         (pytest.fail if os.environ.get("ODECHECK_REQUIRE_ALL") else pytest.skip)(reason)
 
 

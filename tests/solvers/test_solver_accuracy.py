@@ -22,7 +22,9 @@ from solver_cases import (
 )
 
 from odecheck.errors import InputError
-from odecheck.solvers import cvode, solve, tuning
+from odecheck.solvers import cvode, tuning
+from odecheck.solvers.reference import Reference
+from odecheck.solvers.replay import obstacle, replay
 from odecheck.solvers.setting import Solver
 
 ADAPTIVE = [
@@ -51,14 +53,14 @@ def test_fixed_steps_have_their_order(name, order, traced):
     batch, exact = seasonal_problem()
     system = make_system(seasonal, batch, traced)
     coarse, fine = (
-        np.abs(solve.replay(system, batch, Solver(name, steps=steps)).y - exact).max() for steps in (32, 64)
+        np.abs(replay(system, batch, Solver(name, steps=steps)).y - exact).max() for steps in (32, 64)
     )
     assert np.log2(coarse / fine) == pytest.approx(order, abs=0.1)
 
 
 def test_a_step_size_is_shortened_before_each_output():
     batch = make_batch([1.0], [[0.5]], [0.9, 1.6])
-    solution = solve.replay(make_system(decay, batch), batch, Solver("euler", step_size=0.3))
+    solution = replay(make_system(decay, batch), batch, Solver("euler", step_size=0.3))
     assert_allclose(solution.y.ravel(), [0.85**3, 0.85**5 * 0.95], rtol=1e-14)
     assert solution.work == [6]
 
@@ -66,7 +68,7 @@ def test_a_step_size_is_shortened_before_each_output():
 def test_too_many_fixed_steps_are_refused():
     batch = make_batch([1.0], [[0.5]], [1e4])
     with pytest.raises(InputError, match="steps in one solve"):
-        solve.replay(make_system(decay, batch), batch, Solver("rk4", step_size=1e-6))
+        replay(make_system(decay, batch), batch, Solver("rk4", step_size=1e-6))
 
 
 @pytest.mark.parametrize("method", ADAPTIVE)
@@ -75,7 +77,7 @@ def test_error_follows_the_tolerance(method):
     system = make_system(seasonal, batch)
     require(system, method)
     for tolerance in (1e-5, 1e-9):
-        solution = solve.Reference(method).solve(system, batch, tolerance)
+        solution = Reference(method).solve(system, batch, tolerance)
         assert np.abs(solution.y - exact).max() < 100 * tolerance
         assert solution.methods == {method: 2}
 
@@ -168,7 +170,7 @@ def test_lsoda_takes_over_where_cvode_is_unavailable(stiff, method, monkeypatch)
     solution = tuning.tune(system, batch, method).solve(system, batch, 1e-10)
     assert solution.methods == {"scipy:LSODA": 3}
     assert_allclose(solution.y[..., 0], exact, rtol=1e-7)
-    assert "scikit-sundae is not installed" in solve.obstacle(system, "cvode:bdf")
+    assert "scikit-sundae is not installed" in obstacle(system, "cvode:bdf")
 
 
 @pytest.mark.parametrize(
@@ -178,7 +180,7 @@ def test_a_failed_solve_says_where_it_stopped(method):
     batch = make_batch([1.0], [[0.1, 0.4, 0.2]], [1.0, 2.0, 4.0])  # a pole at t = 1 / k
     system = make_system(lambda t, y, k: k * y * y, batch)
     require(system, method)
-    solution = solve.Reference(method).solve(system, batch, 1e-7)
+    solution = Reference(method).solve(system, batch, 1e-7)
     assert_allclose(solution.stopped, [np.nan, 2.5, np.nan], rtol=1e-3)
     exact = 1 / (1 - batch.args * batch.times)
     assert_allclose(solution.y[:, 0], np.where(exact > 0, exact, np.nan), rtol=1e-3)
@@ -190,7 +192,7 @@ def test_a_slope_that_turns_nan_is_a_failure(method):
     batch = make_batch([0.0], [[9.0, 2.5]], [1.0, 2.0, 4.0])
     system = make_system(lambda t, y, end: [np.sqrt(end - t)], batch)
     require(system, method)
-    solution = solve.Reference(method).solve(system, batch, 50 if method == "rk4" else 1e-6)
+    solution = Reference(method).solve(system, batch, 50 if method == "rk4" else 1e-6)
     assert list(solution.failed) == [False, True]
     assert 0 <= solution.stopped[1] <= 2.51
     assert np.isnan(solution.y[2, 0, 1])
@@ -204,7 +206,7 @@ def test_a_draw_does_not_depend_on_its_neighbours(method):
     batch = make_batch(LV_Y0, scatter(LV_ARGS, n, 0.3), LV_TIMES, events=events)
     system = make_system(lotka_volterra, batch)
     require(system, method)
-    reference, accuracy = solve.Reference(method), 4 if method == "rk4" else 1e-5
+    reference, accuracy = Reference(method), 4 if method == "rk4" else 1e-5
     together = reference.solve(system, batch, accuracy)
     for rows in ([0], [1], [20, 3, 2], np.arange(n)[::-1]):
         apart = reference.solve(system, batch.take(np.array(rows)), accuracy)
@@ -213,7 +215,7 @@ def test_a_draw_does_not_depend_on_its_neighbours(method):
 
 def test_a_draw_with_an_event_at_the_start_does_not_depend_on_its_neighbours():
     batch = make_batch(LV_Y0, scatter(LV_ARGS, 2), LV_TIMES, events=[("dose", 0, [0.0, 0.5], 5.0, 0.0)])
-    system, reference = make_system(lotka_volterra, batch), solve.Reference()
+    system, reference = make_system(lotka_volterra, batch), Reference()
     alone = reference.solve(system, batch.take(slice(1)), 1e-5)
     assert_array_equal(alone.y, reference.solve(system, batch, 1e-5).y[..., :1])
 

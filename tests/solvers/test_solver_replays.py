@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import odeint, solve_ivp
 from solver_cases import LV_ARGS, LV_TIMES, LV_Y0, lotka_volterra, make_batch, make_system, require, scatter
 
-from odecheck.solvers import solve
+from odecheck.solvers.replay import obstacle, replay
 from odecheck.solvers.setting import Solver
 from odecheck.solvers.stan_runtime import StanModel
 
@@ -23,7 +23,7 @@ GRID = np.r_[0, LV_TIMES]
 def assert_replays(solver, library, system=SYSTEM):
     """`library(args, y0)` gives (time, state). The tolerances in use err by 1e-5 or more."""
     require(system, solver.name)
-    replayed = solve.replay(system, BATCH, solver).y
+    replayed = replay(system, BATCH, solver).y
     for i in range(len(BATCH)):
         assert_allclose(replayed[..., i], library(tuple(BATCH.args[:, i]), BATCH.y0[:, i].copy()), rtol=1e-10)
 
@@ -91,7 +91,7 @@ def test_a_replay_steps_over_a_switch_as_the_sampler_did():
         return [(400.0 if 7 < t < 7.01 else 0.0) - k * y[0]]
 
     batch = make_batch([1.0], [[0.1]], [10.0])
-    replayed = solve.replay(make_system(rhs, batch), batch, Solver("scipy:RK45")).y
+    replayed = replay(make_system(rhs, batch), batch, Solver("scipy:RK45")).y
     assert replayed.item() == pytest.approx(np.exp(-1), rel=1e-3)
 
 
@@ -114,7 +114,7 @@ def assert_stan_agrees(system, batch, method, body, call):
     data = json.dumps({"ts": list(LV_TIMES), "w": list(WEIGHTS), "fixed": list(LV_Y0)})
     sampler, writer = stanli.Model(mir=stanli.stan_to_mir(source), data=data), StanModel(source, data)
     solver = Solver(f"stan:{method}", rtol=1e-3, atol=1e-4)
-    seen, saved = (solve.replay(system, batch, solver, sensitivities=s).y for s in (True, False))
+    seen, saved = (replay(system, batch, solver, sensitivities=s).y for s in (True, False))
     for i in range(len(batch)):
         point = np.r_[batch.args[:, i], batch.y0[:, i]]
         assert WEIGHTS @ seen[..., i] @ [1, 2] == pytest.approx(sampler.log_prob_grad(point)[0], rel=1e-10)
@@ -150,7 +150,7 @@ def test_stan_with_branches_and_functions():
 
 
 def test_stan_needs_a_trace():
-    assert "traced" in solve.obstacle(replace(SYSTEM, program=None), "stan:rk45")
+    assert "traced" in obstacle(replace(SYSTEM, program=None), "stan:rk45")
 
 
 @pytest.mark.parametrize("name", ["stan:rk45", "cvode:bdf", "scipy:odeint"])
@@ -164,7 +164,7 @@ def test_threads_get_the_same_answers_and_keep_standard_output(name, capfd):
     )
 
     def run(batch):
-        return solve.replay(system, batch, Solver(name, tol=1e-6)).y
+        return replay(system, batch, Solver(name, tol=1e-6)).y
 
     with ThreadPoolExecutor(4) as pool:
         assert_array_equal(list(pool.map(run, batches)), list(map(run, batches)))

@@ -9,7 +9,8 @@ from scipy import special
 from solver_cases import accurate, infused, make_batch, make_system, scatter
 
 from odecheck.errors import InputError
-from odecheck.solvers import solve, tuning
+from odecheck.solvers import tuning
+from odecheck.solvers.reference import breakpoints
 
 DAYS = np.arange(30.0)
 
@@ -17,7 +18,7 @@ DAYS = np.arange(30.0)
 def located(forcing, end=50.0, args=((2.0, 3.5),)):
     batch = make_batch([1.0], args, [end])
     system = make_system(lambda t, y, a: [forcing(t, a) - y[0]], batch)
-    return system, [list(times[np.isfinite(times)]) for times in solve.breakpoints(system, batch).T]
+    return system, [list(times[np.isfinite(times)]) for times in breakpoints(system, batch).T]
 
 
 @pytest.mark.parametrize(

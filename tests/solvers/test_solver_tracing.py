@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 from scipy import interpolate, special, stats
 from solver_cases import accurate, by_scipy, make_batch, make_system, scatter
 
-from odecheck.solvers import solve
 from odecheck.solvers.compiled.scalar import scalar_rhs
+from odecheck.solvers.replay import replay
 from odecheck.solvers.setting import Solver
 
 BATCH = make_batch([2.0, 1.0], scatter([0.5, 1.5], 3), [1.3, 5.9])
@@ -180,7 +180,7 @@ def test_the_vector_kernel_and_stan_solve_it(name):
     solution = accurate(system, BATCH)
     assert solution.methods == {"dop853": 3}
     assert_allclose(solution.y[..., 1], exact, rtol=1e-8)
-    replayed = solve.replay(system, BATCH, Solver("stan:rk45", tol=1e-10))
+    replayed = replay(system, BATCH, Solver("stan:rk45", tol=1e-10))
     assert_allclose(replayed.y[..., 1], exact, rtol=1e-5)
 
 

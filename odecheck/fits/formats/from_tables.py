@@ -11,7 +11,7 @@ import xarray as xr
 
 from odecheck.arrays import Array
 from odecheck.errors import InputError, listing
-from odecheck.fits.fit import LOG_DENSITY_NAMES, SAMPLE_DIMS, Fit
+from odecheck.fits.fit import LOG_DENSITY_NAMES, SAMPLE_DIMS, Fit, Sampler
 from odecheck.fits.formats.chains import Chain, equalise, split, text_columns, variable_names
 from odecheck.fits.formats.columns import Variable, gather, parse_name
 from odecheck.fits.formats.delimited import Table, read_table
@@ -133,6 +133,9 @@ def assemble(tables: Sequence[Table], label: str) -> Fit:
         )
     datasets = _datasets(variables, names, chains)
     fit = Fit(label, datasets, [table.path for table in tables], warnings + notes, incomplete=incomplete)
+    if "method" in first.settings or "stan_version_major" in first.settings:
+        parts = (first.settings.get(f"stan_version_{part}", "") for part in ("major", "minor", "patch"))
+        fit.sampler = Sampler("stan", tuple(int(part) for part in parts if part.isdecimal()), first.settings)
     if "posterior" not in datasets:
         raise InputError(f"{label} has no columns of parameters. Check that it holds a sampler's draws.")
     if fit.size == 1:

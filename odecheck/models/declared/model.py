@@ -1,6 +1,6 @@
 """What a user writes in a model file."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -110,6 +110,9 @@ class Model:
         included. With it, the stored log density can be the baseline.
     solver
         The solver that the fit was sampled with.
+    parameters
+        Every sampled parameter with its bounds, such as ``{"ke": (0, None), "z": (None, None)}``.
+        With it and `log_prior`, draws can be moved to repair a fit. The model then reads no other variable.
     """
 
     odes: ODE | Sequence[ODE]
@@ -117,6 +120,7 @@ class Model:
     log_likelihood: Callable[..., Any]
     log_prior: Callable[..., Any] | None = None
     solver: Solver | None = None
+    parameters: Mapping[str, tuple[Any, Any]] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.odes, ODE):

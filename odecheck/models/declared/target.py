@@ -1,7 +1,7 @@
 """A declared `Model`, bound to a fit."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,27 +9,27 @@ import numpy as np
 
 from odecheck.arrays import Array, Draws, count
 from odecheck.errors import InputError
-from odecheck.findings import Check, Finding, Note
+from odecheck.findings import Check, Finding
 from odecheck.models.declared.bound_ode import BoundOde, Group, Prepare, Systems
 from odecheck.models.declared.model import ODE, Model
+from odecheck.models.declared.reference import DeclaredReference, Solve
 from odecheck.models.declared.stored import match_stored
 from odecheck.models.declared.vectorised import Vectorised
 from odecheck.models.draw import Draw, Pilot
 from odecheck.models.quantities import Quantities, Series
-from odecheck.models.target import TOLERANCES, Baselines, Cost, Evaluation, Ladder, Target
+from odecheck.models.target import Baselines, Cost, Evaluation, Target
 from odecheck.models.user_code import calling, flat_terms
-from odecheck.solvers import catalogue, cvode, solve, tuning
+from odecheck.solvers import catalogue
 from odecheck.solvers.batch import Batch, Solution
+from odecheck.solvers.reference import LSODA
+from odecheck.solvers.replay import is_fixed_step, obstacle, replay
 from odecheck.solvers.setting import Solver, family, like, line_to_paste
 from odecheck.solvers.system import System
-
-Solve = Callable[[int, System, Batch], Solution]
 
 
 class OdeTarget(Target):
     def __init__(self, model: Model, solver: Solver, reference: str, pilot: Pilot) -> None:
         self._model, self.solver, self.description = model, solver, str(solver)
-        self._method = reference
         self._last: tuple[Draws | None, list[list[Group]]] = None, []
         odes = [model.odes] if isinstance(model.odes, ODE) else model.odes
         labels = [str(ode.name or (f"odes[{i}]" if len(odes) > 1 else "")) for i, ode in enumerate(odes)]
@@ -40,13 +40,19 @@ class OdeTarget(Target):
         n = len(pilot.rows)
         groups = [ode.groups(pilot, n) for ode in self._odes]
         typical = [max(own, key=lambda group: len(group.rows)) for own in groups]
-        self._choose_reference(typical)
-        obstacle = next(filter(None, (solve.obstacle(group.system, solver.name) for group in typical)), None)
+        self._reference = DeclaredReference(labels, typical, reference)
+        self.ladder, self.hidden_switches = self._reference.ladder, self._reference.hidden_switches
+        self.cost = Cost(
+            solves=sum(1 + len(group.batch.events) for group in typical),
+            fast_reference=self._reference.fast,
+            fast_replay=is_fixed_step(solver.name) and all(group.system.program for group in typical),
+        )
+        blocked = next(filter(None, (obstacle(group.system, solver.name) for group in typical)), None)
         why_no_lp = None if model.log_prior else "the model has no `log_prior`"
-        self.baselines = Baselines("likelihood", why_no_lp, obstacle, like(solver) is not None, by_stan)
+        self.baselines = Baselines("likelihood", why_no_lp, blocked, like(solver) is not None, by_stan)
 
         accuracy = self.ladder.rungs[2]
-        values, first = self._solve(groups, n, self._reference_at(accuracy), self._places)
+        values, first = self._solve(groups, n, self._reference.at(accuracy), self._places)
         self._likelihood = Vectorised(self._terms, pilot, np.where(first.failed, 1.0, values))
         self._prior = Vectorised(self._prior_terms, pilot, np.empty((0, n))) if model.log_prior else None
         self.parameters, self.variables = pilot.used(), pilot.with_spares()
@@ -56,7 +62,6 @@ class OdeTarget(Target):
                 wanted.setdefault(ode.stored, []).append(place)
         stored = match_stored(pilot.fit, pilot.rows, values, wanted)
         self.quantities = Quantities(len(values), series, stored, list(wanted), "time", labels)
-        self._switches = self._breakpoints(typical)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_last": (None, [])}
@@ -70,37 +75,6 @@ class OdeTarget(Target):
             places.append(place)
             first += place.size
         return series, places
-
-    def _choose_reference(self, typical: list[Group]) -> None:
-        method = self._method
-        if not method.startswith("cvode:") and (blocked := solve.obstacle(typical[0].system, method)):
-            raise InputError(f"--reference {method} cannot be used: {blocked}.")
-        with calling("`rhs`", only_users=True):
-            self._references = [tuning.tune(group.system, group.batch, method) for group in typical]
-        pairs = list(zip(self._references, typical, strict=True))
-        firsts = [reference.methods(group.system)[0] for reference, group in pairs]
-        firsts = [solve.LSODA if m.startswith("cvode:") and cvode.unavailable() else m for m in firsts]
-        name = ", ".join(name for name, _ in Counter(firsts).most_common())
-        self.ladder = Ladder(TOLERANCES, "tolerance", name)
-        if solve.is_fixed_step(method):
-            self.ladder = Ladder([2**k for k in range(2, 15)], "steps", name, extrapolates=True)
-        self._untraced = [group.system.untraced for group in typical if group.system.program is None]
-        self.hidden_switches = not all(group.system.located for group in typical)
-        self.cost = Cost(
-            solves=sum(1 + len(group.batch.events) for group in typical),
-            fast_reference=set(firsts) == {"dop853"},
-            fast_replay=solve.is_fixed_step(self.solver.name) and not self._untraced,
-        )
-
-    def _breakpoints(self, typical: list[Group]) -> list[dict[str, Any]]:
-        found = []
-        for ode, (_, system, batch) in zip(self._odes, typical, strict=True):
-            times = solve.breakpoints(system, batch)
-            first = np.unique(times[(times[:, 0] > batch.t0[0]) & (times[:, 0] < batch.end[0]), 0])
-            if len(first):
-                varies = bool((times != times[:, :1]).any())
-                found.append({"ode": ode.label, "count": len(first), "times": first[:100], "varies": varies})
-        return found
 
     def _terms(self, prepare: Prepare, p: Draw, values: Any) -> tuple[tuple[int, ...], Any]:
         y = [values[at.flat[0] if at.size else 0 :][: at.size].reshape(at.shape) for at in self._places]
@@ -120,12 +94,6 @@ class OdeTarget(Target):
             groups = [ode.groups(draws, count(draws)) for ode in self._odes]
             self._last = draws, groups
         return groups
-
-    def _reference_at(self, accuracy: float) -> Solve:
-        def run(i: int, system: System, batch: Batch) -> Solution:
-            return tuning.at_rung(system, batch, self._references[i], accuracy).solve(system, batch, accuracy)
-
-        return run
 
     def _solve(
         self, groups: list[list[Group]], n: int, run: Solve, places: list[Array]
@@ -168,11 +136,8 @@ class OdeTarget(Target):
         return result
 
     def accurate(self, draws: Draws, accuracy: float) -> Evaluation:
-        result = self._evaluate(draws, self._reference_at(accuracy))
-        traced = len(self._untraced) < len(self._odes)
-        meant = self._method.startswith("cvode:") or (self._method == "auto" and traced)
-        if meant and solve.LSODA in result.methods and (why := cvode.unavailable()):
-            result.notes = [f"CVODE is unavailable ({why}), so SciPy's LSODA took its place, slowly."]
+        result = self._evaluate(draws, self._reference.at(accuracy))
+        result.notes = self._reference.notes_on(result.methods)
         return result
 
     def as_sampled(self, draws: Draws) -> Evaluation:
@@ -182,13 +147,13 @@ class OdeTarget(Target):
         systems = [group.system for own in self._groups(draws) for group in own]
         similar = like(solver)
         options = [solver, similar] if similar else [solver]
-        runs = (one for one in options if not any(solve.obstacle(system, one.name) for system in systems))
+        runs = (one for one in options if not any(obstacle(system, one.name) for system in systems))
         setting = next(runs, None) or replace(options[-1], name="scipy:BDF")
-        return self._evaluate(draws, lambda _, system, batch: solve.replay(system, batch, setting))
+        return self._evaluate(draws, lambda _, system, batch: replay(system, batch, setting))
 
     def as_saved(self, draws: Draws) -> Evaluation:
         return self._evaluate(
-            draws, lambda _, system, batch: solve.replay(system, batch, self.solver, sensitivities=False)
+            draws, lambda _, system, batch: replay(system, batch, self.solver, sensitivities=False)
         )
 
     def log_prior(self, draws: Draws) -> Array:
@@ -200,26 +165,14 @@ class OdeTarget(Target):
         return total
 
     def cross_check(self, draws: Draws, accuracy: float) -> tuple[str, Evaluation]:
-        def run(i: int, system: System, batch: Batch) -> Solution:
-            reference = tuning.at_rung(system, batch, self._references[i], accuracy)
-            other = tuning.independent(system, batch, reference)
-            explicit = reference.methods(system)[0] == "dop853"
-            if len(self._odes) > 5 and explicit and not system.located:
-                other = replace(other, method="cvode:bdf")  # so many short steps are too slow in Python
-            tolerance = 1e-11 if self.ladder.extrapolates else max(min(accuracy, 1e-11), 1e-12)
-            return other.solve(system, batch, tolerance)
-
-        result = self._evaluate(draws, run)
-        return ", ".join(result.methods) or solve.LSODA, result
+        result = self._evaluate(draws, self._reference.independent(accuracy))
+        return ", ".join(result.methods) or LSODA, result
 
     def describe(self) -> dict[str, Any]:
-        return {"kind": "ode", "breakpoints": self._switches}
+        return {"kind": "ode", "breakpoints": self._reference.breakpoints}
 
     def doubts(self, draws: Draws) -> list[Finding]:
-        return [
-            Note(f"`rhs` runs as plain Python, which is slow, as it could not be traced ({reason}).")
-            for reason in list(dict.fromkeys(self._untraced))[:2]
-        ]
+        return self._reference.doubts(self.solver)
 
     def remedy(self, cause: str, checks: Sequence[Check] = ()) -> str:
         if cause in ("failed_solves", "not_converged"):
@@ -245,7 +198,7 @@ class OdeTarget(Target):
 
     def trajectories(self, draws: Draws, accuracy: float, times: Array) -> tuple[Sequence[Series], Array]:
         series, places = self._layout(times)
-        reference = self._reference_at(accuracy)
+        reference = self._reference.at(accuracy)
 
         def run(i: int, system: System, batch: Batch) -> Solution:
             solution = reference(i, system, replace(batch, times=np.maximum(times[:, None], batch.t0)))

@@ -2,17 +2,21 @@
 
 import re
 from collections.abc import Callable
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from odecheck.arrays import Array
+from odecheck.arrays import Array, Draws
+from odecheck.findings import Fault, Finding, Note
 from odecheck.models.stan.program import Change, Program
+from odecheck.models.stan.reference import Reference
 from odecheck.models.stan.tokens import Tokens, closing, text_at
 
 _STEP_NAME = re.compile(r"steps|step_?size|^(step|dt|delta_?t|h)$|grid|n_?sub(?!j)", re.I)
 _MATTERS = 0.01  # the sd of a change in log density: well below a negligible shift, as the draws are few
 _NOISE = 1e-5
+BESIDE_REFINED = 1e-10  # the tolerance of Stan's solvers while the program's own is refined
 
 
 class Suspect(NamedTuple):
@@ -47,9 +51,9 @@ def suspects(program: Program, density: Callable[[Change], Array]) -> list[Suspe
         if not (is_int or (kind == "real" and named)) or value.size != 1 or not value.item() > 0:
             continue
         values = [value.item() * 2**k if is_int else value.item() / 2**k for k in (1, 2, 3)]
-        if not np.isfinite(first := density((name, values[0]))).any():  # it is a size, or is bounded
+        if not np.isfinite(first := density(((name, values[0]),))).any():  # it is a size, or is bounded
             continue
-        densities = np.array([density(None), first, *(density((name, v)) for v in values[1:])])
+        densities = np.array([density(()), first, *(density(((name, v),)) for v in values[1:])])
         densities = densities[:, np.isfinite(densities[:2]).all(axis=0)]
         if densities.shape[1] < 2:
             continue
@@ -60,3 +64,29 @@ def suspects(program: Program, density: Callable[[Change], Array]) -> list[Suspe
             likely = named and converges and (is_int or counts_steps) and effect > _MATTERS
             found.append(Suspect(name, effect, likely))
     return found
+
+
+def doubts(program: Program, reference: Reference, few: Draws) -> list[Finding]:
+    findings: list[Finding] = []
+    attempts = reference.attempts(BESIDE_REFINED)
+    found = suspects(program, cache(partial(reference.density, few, attempts)))
+    if worst := max((s for s in found if s.likely), key=lambda s: s.effect, default=None):
+        findings.append(
+            Fault(
+                "reference",
+                "own_solver",
+                f"The program seems to have a solver of its own beside Stan's: refining `{worst.name}` "
+                f"moves the log density by {worst.effect:.2g} (sd over draws), and this audit leaves "
+                "it as it is.",
+                f"Add --refine {worst.name}, which tightens both. If `{worst.name}` is a constant of the "
+                "model and no solver's setting, rename it in the program and the data.",
+            )
+        )
+    for name in (suspect.name for suspect in found if suspect is not worst):
+        findings.append(
+            Note(
+                f"The density depends on `{name}`. If that sets the accuracy of a solver written in the "
+                f"program, this audit has not tested it: add --refine {name}."
+            )
+        )
+    return findings

@@ -23,7 +23,7 @@ _ABOUT_DATA = re.compile(r"prepare_data|MIR check|Variable:|dims|dimension|out o
 
 # Without its generated quantities; with them; or with the density as the only one.
 Form = Literal["density", "whole", "generated"]
-Change = tuple[str, float] | None  # of one data value
+Change = tuple[tuple[str, float], ...]  # of some data values
 
 
 def layout(columns: Sequence[str]) -> dict[str, Array]:
@@ -85,12 +85,10 @@ class Program:
 
     def _text(self, change: Change) -> str:
         if change not in self._texts:
-            self._texts[change] = data_text(self.data | dict([change] if change else []))
+            self._texts[change] = data_text(self.data | dict(change))
         return self._texts[change]
 
-    def model(
-        self, setting: Setting | None = None, change: Change = None, form: Form = "density"
-    ) -> StanModel:
+    def model(self, setting: Setting | None = None, change: Change = (), form: Form = "density") -> StanModel:
         """The program untouched or at `setting`. Raises `StanError`."""
         if (setting, form) not in self._sources:
             if (tokens := self._forms[form]) is None:
@@ -103,7 +101,7 @@ class Program:
         except StanError as error:
             raise StanError(self._explain(str(error), places)) from None
 
-    def with_ending(self, ending: Tokens, change: Change = None) -> StanModel:
+    def with_ending(self, ending: Tokens, change: Change = ()) -> StanModel:
         """The functions and data, followed by other blocks. Raises `StanError`."""
         tokens = structure.only(self.tokens, "functions", "data", "transformed data")
         return stan_model(render(tokens + ending)[0], self._text(change))

@@ -55,7 +55,7 @@ class Reference:
         self,
         draws: Draws,
         settings: Sequence[Setting],
-        change: Change = None,
+        change: Change = (),
         form: Form | None = None,
         columns: Sequence[str] = (),
     ) -> tuple[Array, Array]:
@@ -90,7 +90,7 @@ class Reference:
         return density, values
 
     def density(
-        self, draws: Draws, settings: Sequence[Setting], change: Change = None, form: Form | None = None
+        self, draws: Draws, settings: Sequence[Setting], change: Change = (), form: Form | None = None
     ) -> Array:
         """NaN also where stanli cannot run the program as it was rewritten."""
         try:

@@ -3,27 +3,25 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from odecheck.arrays import Array, Draws, count, take
-from odecheck.errors import InputError, listing, suggestion
+from odecheck.errors import InputError, listing
 from odecheck.findings import Check, Fault, Finding, Note
-from odecheck.fits.data import Data
 from odecheck.fits.fit import LOG_LIKELIHOOD_NAME, Fit
+from odecheck.models.choices import Choices
 from odecheck.models.draw import Pilot
 from odecheck.models.quantities import Quantities, Stored, array_series
+from odecheck.models.stan import own_solver
 from odecheck.models.stan.calls import find_calls
 from odecheck.models.stan.describe import call_with, describe, main_call, solver_of
-from odecheck.models.stan.own_solver import suspects
 from odecheck.models.stan.parameters import Parameters
 from odecheck.models.stan.program import Change, Program, layout
 from odecheck.models.stan.reference import MOST_STEPS, Reference
 from odecheck.models.stan.rewrite import Setting
 from odecheck.models.stan.switches import find_switches
-from odecheck.models.stan.tokens import Tokens
 from odecheck.models.target import Baselines, Evaluation, Ladder, Target
 from odecheck.solvers.setting import Solver, family, named
 from odecheck.solvers.stan_runtime import StanError
@@ -33,27 +31,25 @@ REFINE_HINT = (
     "(an integer grows, a real shrinks), or write the model as a model.py."
 )
 DERIVED_ENTRIES = 500  # of a transformed parameter that the numerics leave alone, to be summarised
-_REFINABLE = ("int", "real")
-_BESIDE_REFINED = 1e-10  # the tolerance of Stan's solvers while the program's own is refined
 
 
 @contextmanager
-def _building(change: Change = None) -> Iterator[None]:
+def building(change: Change = ()) -> Iterator[None]:
     try:
         yield
     except StanError as error:
-        raise InputError(f"With {change[0]} = {change[1]:g}: {error}" if change else str(error)) from None
+        changed = ", ".join(f"{name} = {value:g}" for name, value in change)
+        raise InputError(f"With {changed}: {error}" if change else str(error)) from None
 
 
 class StanTarget(Target):
-    def __init__(self, tokens: Tokens, label: str, data: Data, refine: str | None, pilot: Pilot) -> None:
-        self._program = program = Program(tokens, label, data)
-        self._refine = refine
+    def __init__(self, program: Program, pilot: Pilot, choices: Choices) -> None:
+        self._program, self._choices = program, choices
         self._doubts: list[Finding] = []
         self._calls = find_calls(program.tokens)
-        with _building():
+        with building():
             program.model()
-        self._check_refine(refine)
+        self.ladder = self._choose_ladder()
         self._parameters = Parameters(program, pilot)
         self.variables = self._parameters.names
         why_no_lp = None
@@ -65,12 +61,11 @@ class StanTarget(Target):
         self.hidden_switches = self._reference.switches.likely or self._reference.setting.steps > 0
         self._describe()
         self._bind_values(few, pilot.fit)
-        if refine is None:
-            self._look_for_own_solver(few)
+        self._doubts += self._own_numerics(few)
         if np.isnan(self._density(few)).all():
             self._note(
-                f"{label} gives no density at the fit's draws. If this is the program and the data that were "
-                "sampled, stanli cannot run it: write it as a model.py."
+                f"{program.label} gives no density at the fit's draws. If this is the program and the data "
+                "that were sampled, stanli cannot run it: write it as a model.py."
             )
         if find_switches(program.tokens, [call for call in self._calls if call.form.kind == "dae"]).likely:
             self._note(
@@ -80,62 +75,20 @@ class StanTarget(Target):
     def _note(self, text: str) -> None:
         self._doubts.append(Note(text))
 
-    def _look_for_own_solver(self, few: Draws) -> None:
-        attempts = self._reference.attempts(_BESIDE_REFINED)
-        found = suspects(self._program, cache(partial(self._reference.density, few, attempts)))
-        if worst := max((s for s in found if s.likely), key=lambda s: s.effect, default=None):
-            self._doubts.append(
-                Fault(
-                    "reference",
-                    "own_solver",
-                    f"The program seems to have a solver of its own beside Stan's: refining `{worst.name}` "
-                    f"moves the log density by {worst.effect:.2g} (sd over draws), and this audit leaves "
-                    "it as it is.",
-                    f"Add --refine {worst.name}, which tightens both. If `{worst.name}` is a constant of the "
-                    "model and no solver's setting, rename it in the program and the data.",
-                )
-            )
-        for name in (suspect.name for suspect in found if suspect is not worst):
-            self._note(
-                f"The density depends on `{name}`. If that sets the accuracy of a solver written in the "
-                f"program, this audit has not tested it: add --refine {name}."
-            )
-
-    def _check_refine(self, name: str | None) -> None:
-        program = self._program
-        if name is None:
-            if not self._calls:
-                raise InputError(
-                    f"The density of {program.label} calls none of Stan's numerical solvers, so there is "
-                    f"nothing to tighten. {REFINE_HINT}"
-                )
-            return
-        scalars = [n for n, v in program.data.items() if program.declared[n] in _REFINABLE and v.size == 1]
-        if name not in scalars or not 0 < program.data[name].item() < np.inf:
+    def _choose_ladder(self) -> Ladder:
+        if not self._calls:
             raise InputError(
-                f"--refine {name} must name one positive int or real in the data block of {program.label}."
-                f"{suggestion(name, set(scalars) - {name})} Its scalars are {listing(scalars)}."
+                f"The density of {self._program.label} calls none of Stan's numerical solvers, so there is "
+                f"nothing to tighten. {REFINE_HINT}"
             )
-        own = program.data[name].item()
-        # Euler's error only halves at each rung.
-        rungs = [own * 2**k if isinstance(own, int) else own / 2**k for k in range(1, 25)]
-        rungs = rungs[:14] if isinstance(own, int) else rungs
-        self.ladder = Ladder(rungs, name, "the same, refined", extrapolates=True)
-        with _building(change := self._at(rungs[0])[1]):
-            if program.model(None, change).parameters != program.model().parameters:
-                raise InputError(
-                    f"--refine {name} changes the number of parameters of {program.label}. Name the variable "
-                    "that sets only the solver's accuracy."
-                )
+        return Ladder()
+
+    def _own_numerics(self, few: Draws) -> list[Finding]:
+        return own_solver.doubts(self._program, self._reference, few)
 
     def _describe(self) -> None:
         program, calls = self._program, self._calls
         self._described = [describe(program, call) for call in calls]
-        if self._refine is not None:
-            own = program.data[self._refine].item()
-            self.description = f"the program's own solver ({self._refine}={own:g})"
-            self.solver = Solver("other", **{"steps" if isinstance(own, int) else "step_size": own})
-            return
         setting = self._reference.setting
         self.description = listing(dict.fromkeys(call["text"] for call in self._described), 3)
         names = ("ode_ckrk_tol" if setting.explicit and c.is_ode else c.form.controlled for c in calls)
@@ -146,7 +99,7 @@ class StanTarget(Target):
     def _bind_values(self, few: Draws, fit: Fit) -> None:
         """The values are the transformed parameters that the numerics change."""
         names, rungs = self._program.model().columns, self.ladder.rungs
-        with _building(change := self._at(rungs[0])[1]):
+        with building(change := self._at(rungs[0])[1]):
             refined = layout(self._program.model(None, change).columns)
         # A solver's own grid has another size at each rung, and cannot be compared.
         own = {n: at for n, at in layout(names).items() if n in refined and refined[n].shape == at.shape}
@@ -172,14 +125,11 @@ class StanTarget(Target):
 
     def _at(self, accuracy: float) -> tuple[float, Change]:
         """The tolerance of Stan's solvers at a rung, and the change to the data."""
-        if self._refine is None:
-            return accuracy, None
-        is_int = self._program.declared[self._refine] == "int"
-        return _BESIDE_REFINED, (self._refine, int(accuracy) if is_int else accuracy)
+        return accuracy, ()
 
-    def _density(self, draws: Draws, setting: Setting | None = None, change: Change = None) -> Array:
+    def _density(self, draws: Draws, setting: Setting | None = None, change: Change = ()) -> Array:
         """With the gradient, as a sampler asks for it."""
-        with _building(change):
+        with building(change):
             model = self._program.model(setting, change)
         return np.array([model.gradient(point)[0] for point in self._parameters.points(draws)])
 
@@ -189,7 +139,7 @@ class StanTarget(Target):
     def accurate(self, draws: Draws, accuracy: float) -> Evaluation:
         tolerance, change = self._at(accuracy)
         attempts, names = self._reference.attempts(tolerance), self._program.model().columns
-        with _building(change):
+        with building(change):
             columns = [names[i] for i in self._columns]
             density, values = self._reference.run(draws, attempts, change, columns=columns)
         return Evaluation(density, values, np.isnan(density))
@@ -200,9 +150,6 @@ class StanTarget(Target):
     def under(self, draws: Draws, solver: Solver) -> Evaluation:
         if solver == self.solver:
             return self.as_sampled(draws)
-        if self._refine is not None:
-            _, change = self._at(solver.steps or solver.step_size or 0)
-            return self._without_values(self._density(draws, change=change))
         assert solver.rtol is not None and solver.atol is not None
         return self._without_values(self._density(draws, Setting(solver.rtol, solver.atol / solver.rtol)))
 
@@ -213,7 +160,7 @@ class StanTarget(Target):
 
     def saved_log_likelihood(self, draws: Draws) -> Array | None:
         try:
-            model = self._program.model(None, None, "whole")
+            model = self._program.model(None, (), "whole")
         except StanError:  # stanli cannot run these generated quantities
             return None
         place = layout(model.columns).get(LOG_LIKELIHOOD_NAME)
@@ -239,7 +186,7 @@ class StanTarget(Target):
         if reference.switches.possible:
             name, attempts = "a solve in very short steps", reference.attempts(tolerance, steps=MOST_STEPS)
             return name, self._without_values(reference.density(draws, attempts, change))
-        if reference.setting.explicit and change is None:
+        if reference.setting.explicit and not change:
             name = "the program's own method"
             attempts = reference.attempts(min(tolerance, 1e-11), explicit=False)
             return name, self._without_values(reference.density(draws, attempts, form="density"))
@@ -260,19 +207,21 @@ class StanTarget(Target):
             return f"{super().remedy(cause)[:-1]}; or write it as a model.py."
         return super().remedy(cause)
 
+    def _variations(self, few: Draws) -> tuple[str, Iterator[Array]]:
+        """What is done to the numerics, and the densities that it gives."""
+        # A root can be exact already, but a call that is not reached stays the same even when loose.
+        others = (
+            Setting(0.1),
+            Setting(1e-6, self._reference.setting.scale),
+            self._reference.attempts(1e-10)[0],
+        )
+        return f"Tightening {self.description}", (self._density(few, setting) for setting in others)
+
     def doubts(self, draws: Draws) -> list[Finding]:
         few = take(draws, slice(8))
-        own = self._density(few)
-        if self._refine is None:
-            # A root can be exact already, but a call that is not reached stays the same even when loose.
-            scale = self._reference.setting.scale
-            others = Setting(0.1), Setting(1e-6, scale), self._reference.attempts(1e-10)[0]
-            trials = (self._density(few, setting) for setting in others)
-        else:
-            trials = (self._density(few, change=self._at(rung)[1]) for rung in self.ladder.rungs[:3])
+        own, (what, trials) = self._density(few), self._variations(few)
         if any(not np.array_equal(own, trial, equal_nan=True) for trial in trials):
             return self._doubts
-        what = f"Refining `{self._refine}`" if self._refine else f"Tightening {self.description}"
         reason = f"{what} changed nothing at all, so the density does not depend on it with this data."
         remedy = next((doubt.remedy for doubt in self._doubts if isinstance(doubt, Fault)), REFINE_HINT)
         return [Fault("reference", "unchanged", reason, remedy), *self._doubts]
@@ -281,6 +230,4 @@ class StanTarget(Target):
         return [family(self.solver)]
 
     def words_for(self, solver: Solver) -> tuple[str, str | None]:
-        if self._refine is not None:
-            return named(solver, self._refine), f'"{self._refine}": {solver.steps or solver.step_size}'
         return named(solver, "tolerance"), call_with(main_call(self._calls), solver)
