@@ -178,6 +178,13 @@ class Movable(Protocol):
     def space(self) -> Space: ...
 
 
+@runtime_checkable
+class Bounded(HasPrior, Protocol):
+    """A retyped model, which may list its sampled parameters with their (lower, upper) bounds."""
+
+    bounds: dict[str, tuple[Array, Array]] | None
+
+
 def draws_of(fit: Fit, target: Target, rows: Array | slice) -> dict[str, Array]:
     return {name: fit.values(name)[rows] for name in target.variables}
 

@@ -17,6 +17,7 @@ from odecheck.models.declared.stored import match_stored
 from odecheck.models.declared.vectorised import Vectorised
 from odecheck.models.draw import Draw, Pilot
 from odecheck.models.quantities import Quantities, Series
+from odecheck.models.space import declared_bounds
 from odecheck.models.target import Baselines, Cost, Evaluation, Target
 from odecheck.models.user_code import calling, flat_terms
 from odecheck.solvers import catalogue
@@ -56,6 +57,10 @@ class OdeTarget(Target):
         self._likelihood = Vectorised(self._terms, pilot, np.where(first.failed, 1.0, values))
         self._prior = Vectorised(self._prior_terms, pilot, np.empty((0, n))) if model.log_prior else None
         self.parameters, self.variables = pilot.used(), pilot.with_spares()
+        self.bounds = None
+        if model.parameters is not None:
+            self.bounds = declared_bounds(model.parameters, pilot.fit, self.parameters)
+            self.parameters = self.variables = [name for name in pilot.fit.names() if name in self.bounds]
         wanted: dict[str, list[Array]] = {}
         for ode, place in zip(odes, self._places, strict=True):
             if ode.stored is not None:

@@ -18,9 +18,10 @@ from odecheck.models.stan import own_solver
 from odecheck.models.stan.calls import find_calls
 from odecheck.models.stan.describe import call_with, describe, main_call, solver_of
 from odecheck.models.stan.parameters import Parameters
-from odecheck.models.stan.program import Change, Program, layout
+from odecheck.models.stan.program import Change, Form, Program, layout
 from odecheck.models.stan.reference import MOST_STEPS, Reference
 from odecheck.models.stan.rewrite import Setting
+from odecheck.models.stan.space import StanSpace
 from odecheck.models.stan.switches import find_switches
 from odecheck.models.target import Baselines, Evaluation, Ladder, Target
 from odecheck.solvers.setting import Solver, family, named
@@ -180,6 +181,13 @@ class StanTarget(Target):
             return None
         terms = self._reference.run(draws, attempts, change, "whole", [names[i] for i in place.ravel()])[1]
         return terms.reshape(*(place.shape or (1,)), -1)
+
+    def space(self) -> StanSpace:
+        return StanSpace(self._program, self._parameters, self._columns_at)
+
+    def _columns_at(self, draws: Draws, accuracy: float, form: Form, columns: Sequence[str]) -> Array:
+        tolerance, change = self._at(accuracy)
+        return self._reference.run(draws, self._reference.attempts(tolerance), change, form, columns)[1]
 
     def cross_check(self, draws: Draws, accuracy: float) -> tuple[str, Evaluation] | None:
         reference, (tolerance, change) = self._reference, self._at(accuracy)
