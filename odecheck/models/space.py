@@ -66,8 +66,8 @@ def declared_bounds(given: Any, fit: Fit, read: Iterable[str]) -> Bounds:
         raise InputError(f"`parameters` must give each sampled parameter its bounds, {example}.")
     if others := [name for name in read if name not in given]:
         raise InputError(
-            f"The model reads {listing(others)}, which `parameters` does not list. List what was sampled, and "
-            "compute anything else from that in the model."
+            f"The model reads {listing(others)}, which `parameters` does not list. List what was sampled, "
+            "and compute anything else from that in the model."
         )
     bounds = {}
     for name, pair in given.items():
