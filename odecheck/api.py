@@ -45,6 +45,7 @@ def audit(
     ladder: Sequence[Any] | None = None,
     baseline: str | None = None,
     refine: str | Sequence[str] | None = None,
+    as_written: str | int | Sequence[str | int] | None = None,
     var_names: str | Sequence[str] | None = None,
     filter_vars: str | None = None,
     ci_prob: float | None = None,
@@ -80,7 +81,9 @@ def audit(
     baseline
         ``"lp"``, ``"log_likelihood"`` or ``"replay"``. By default, the first that there is.
     refine
-        For a Stan program with its own solver, the data variable that sets its accuracy, or several.
+        For a model with its own solver, what sets its accuracy: a name, a Stan program's line, or several.
+    as_written
+        The names or lines of a Stan program's loops that are part of the model, and approximate nothing.
     var_names, filter_vars, ci_prob, ci_kind
         What to summarise and with which interval, as in ArviZ, whose defaults apply.
     json, output, resampled, report, plots
@@ -118,7 +121,7 @@ def audit(
     selection = var_names, filter_vars
     summaries.select(draws, [], *selection)
     settings = dict(tol=tol, rtol=rtol, atol=atol, steps=steps, step_size=step_size, max_steps=max_steps)  # noqa: C408
-    choices = Choices(solver, settings, reference, _names(refine))
+    choices = Choices(solver, settings, reference, _names(refine), _names(as_written))
     loaded = load_target(model, draws, read_data(data, draws.data()), choices)
     target = loaded.target
     outputs.check([*draws.files, *loaded.files])
@@ -139,8 +142,8 @@ def audit(
     return result
 
 
-def _names(given: str | Sequence[str] | None) -> tuple[str, ...]:
-    parts = [given] if isinstance(given, str) else given or ()
+def _names(given: str | int | Sequence[str | int] | None) -> tuple[str, ...]:
+    parts = [given] if isinstance(given, str | int) else given or ()
     return tuple(dict.fromkeys(name for part in parts for name in str(part).replace(",", " ").split()))
 
 

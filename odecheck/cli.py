@@ -64,6 +64,7 @@ _inputs = _together(
     _option("--ladder", "X,Y,...", str, "Fix the reference's accuracies, loosest first.", callback=_ladder),
     _option("--baseline", "NAME", str, "Force lp, log_likelihood or replay."),
     _option("--refine", "A,B,...", str, "What sets the accuracy of a model's own solver.", multiple=True),
+    _option("--as-written", "A,B,...", str, "Names or lines of loops that are no solver.", multiple=True),
 )
 _running = _together(
     _option("--jobs", "N", int, "Processes to use. Default: all cores, for long work."),

@@ -48,6 +48,7 @@ class Ladder:
     reference: str = ""  # the method that is run at them
     extrapolates: bool = False  # they converge so slowly that the remaining error is estimated
     listed: bool = False  # by the user, so they may be any objects, and all are shown
+    own: float | None = None  # the fit's count or size, if the model also runs at any finer one
 
 
 @dataclass(frozen=True)

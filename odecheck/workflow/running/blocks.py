@@ -47,9 +47,9 @@ def replay_stride(fit: Fit, target: Target, free: bool) -> int:
     return -(-fit.size * target.cost.solves // SLOW_REPLAYS)
 
 
-def blocks(fit: Fit, target: Target, stride: int) -> Iterator[Block]:
-    for rows in block_rows(fit, target):
-        numbers = np.arange(rows.start, rows.stop)
+def blocks(fit: Fit, target: Target, parts: list[Array | slice], stride: int) -> Iterator[Block]:
+    for rows in parts:
+        numbers = np.arange(fit.size)[rows]
         replayed = numbers % stride == 0 if stride else np.zeros(len(numbers), dtype=bool)
         saved = target.quantities.saved(fit, rows) if target.quantities.stored else None
         yield Block(draws_of(fit, target, rows), saved, replayed)

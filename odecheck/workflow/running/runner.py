@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
+from odecheck.arrays import Array
 from odecheck.errors import InputError
 from odecheck.fits.fit import Fit
 from odecheck.models.target import Target
@@ -49,10 +50,14 @@ class Runner:
     cache: Cache | None = None
     progress: Progress | None = None
 
-    def run(self, task: Task, stride: int, expected_seconds: float) -> Result:
-        total = len(block_rows(self.fit, self.target))
+    def run(self, task: Task, stride: int, expected_seconds: float, rows: Array | None = None) -> Result:
+        """For all draws, or for those at the sorted `rows`."""
+        parts: list[Any] = block_rows(self.fit, self.target)
+        if rows is not None:
+            parts = [rows[part] for part in parts if part.start < len(rows)]
+        total = len(parts)
         jobs = min(self.jobs or self._default_jobs(expected_seconds), total)
-        work = blocks(self.fit, self.target, stride)
+        work = blocks(self.fit, self.target, parts, stride)
         try:
             if self.executor is not None:
                 submit = parallel.on_executor(self.executor, self.target)
