@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from odecheck.arrays import Array
 from odecheck.checks.comparison import Comparison
+from odecheck.checks.posterior import Posterior
 from odecheck.checks.stored import Total
 from odecheck.findings import Check
 from odecheck.fits.fit import Fit
@@ -25,6 +26,14 @@ class Baseline:
     forced: bool = False
 
 
+class Wall(NamedTuple):
+    """Points of the true posterior, some of which the fit's solver kept the sampler from."""
+
+    posterior: Posterior
+    points: Array
+    fails: bool  # there the solver gives no density, rather than a wrong one
+
+
 @dataclass(eq=False)
 class Evidence:
     fit: Fit
@@ -39,6 +48,7 @@ class Evidence:
     noise_floor: float | None = None
     failures: list[dict[str, Any]] = field(default_factory=list)
     converged: bool = False
+    wall: Wall | None = None
 
     @property
     def log_ratio(self) -> Array:

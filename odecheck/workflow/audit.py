@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from odecheck.checks import baseline, chains, model, reference, weights
+from odecheck.checks import baseline, chains, coverage, model, reference, weights
 from odecheck.checks.comparison import Comparison
 from odecheck.checks.evidence import Evidence
 from odecheck.checks.verdict import decide, spread_of, voids_weights
@@ -15,8 +15,8 @@ from odecheck.workflow.running.runner import Runner
 from odecheck.workflow.summaries import Summary
 
 # What a pass rests on. Those before solving need only a few draws.
-BEFORE_SOLVING = (baseline.check, model.check)
-AFTER_SOLVING = (reference.check, weights.check, chains.check)
+BEFORE_SOLVING = (baseline.check, model.check, coverage.divergences)
+AFTER_SOLVING = (reference.check, weights.check, coverage.check, chains.check)
 
 
 @dataclass(frozen=True)

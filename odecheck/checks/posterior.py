@@ -1,0 +1,115 @@
+"""The posterior as a function of unbounded points, which the coverage probe and the repair move in."""
+
+import copy
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from odecheck.arrays import Array, spread
+from odecheck.errors import InputError
+from odecheck.fits.fit import Fit
+from odecheck.models.space import has_prior, spaces_of
+from odecheck.models.target import Space, Target, draws_of
+from odecheck.stats.moves import Shape, imbalance
+from odecheck.stats.summary import independence
+
+DRAWS = 1000
+BLOCK = 1024
+BALANCED = 4.5  # standard errors
+
+
+class Posterior:
+    """`spaces` differ only in their `log_prior`. It is empty if nothing can move."""
+
+    def __init__(self, fit: Fit, target: Target, accuracy: Any) -> None:
+        self.fit, self.target, self.accuracy = fit, target, accuracy
+        self.spaces, self.has_prior = spaces_of(target, fit), has_prior(target)
+        self.solves = 0  # of draws, by the reference
+        self.on_solve: Callable[[], None] = lambda: None
+
+    @property
+    def space(self) -> Space:
+        return self.spaces[0]
+
+    @cached_property
+    def rows(self) -> Array:
+        return spread(self.fit.size, DRAWS)
+
+    @cached_property
+    def points(self) -> Array:
+        """Those of the fit's draws at `rows`."""
+        return self.points_at(self.rows)
+
+    def points_at(self, rows: Array) -> Array:
+        return self.space.points(draws_of(self.fit, self.target, rows))
+
+    def finer(self, rungs: int) -> "Posterior":
+        """The same, this many rungs up the ladder, or at its top."""
+        ladder, other = list(self.target.ladder.rungs), copy.copy(self)
+        if self.accuracy in ladder:
+            other.accuracy = ladder[min(ladder.index(self.accuracy) + rungs, len(ladder) - 1)]
+        return other
+
+    def accurate(self, points: Array) -> Array:
+        """The target's own density, which may leave out the prior; NaN where it has none."""
+        self.solves += len(points)
+        found = _guarded(
+            lambda u: self.target.accurate(self.space.draws(u), self.accuracy).log_density, points
+        )
+        self.on_solve()
+        return found
+
+    def sampled(self, points: Array) -> Array:
+        return _guarded(lambda u: self.target.as_sampled(self.space.draws(u)).log_density, points)
+
+    def prior(self, points: Array, space: Space | None = None) -> Array:
+        return _guarded((space or self.space).log_prior, points)
+
+    def log_density(self, points: Array) -> Array:
+        density = self.prior(points)
+        possible = np.isfinite(density)
+        density[possible] += self.accurate(points[possible])
+        return np.where(np.isfinite(density), density, -np.inf)
+
+    def imbalances(self, points: Array, shift: Array) -> Array:
+        """For each of `spaces`, in standard errors, how far the fit's draws are from following it."""
+        places = [points, points + shift, points - shift]
+        own = [self.sampled(place) for place in places]
+        found = []
+        for space in self.spaces:
+            totals = (x + self.prior(place, space) for x, place in zip(own, places, strict=True))
+            terms = imbalance(*(np.where(np.isfinite(total), total, -np.inf) for total in totals))
+            effective = len(terms) * min(1.0, independence(terms[None]))
+            found.append(terms.mean() / (terms.std() + 1e-300) * np.sqrt(effective))
+        return np.array(found)
+
+    def settle_jacobian(self, points: Array) -> tuple[bool, float]:
+        """Put first the space that the draws bear out. Returns whether they do, and the log odds for it."""
+        if len(self.spaces) < 2:
+            return True, np.inf
+        shape = Shape.of(points)
+        jacobian = self.prior(points, self.spaces[1]) - self.prior(points)
+        # The direction in which the Jacobian would move the draws.
+        direction = np.nan_to_num(jacobian - np.nanmean(jacobian)) @ shape.whiten(points)
+        if not np.abs(direction).max() > 1e-9 * len(points):
+            return True, np.inf
+        scores = self.imbalances(points, shape.factor @ direction / np.linalg.norm(direction) / 2) ** 2
+        self.spaces = [self.spaces[i] for i in np.argsort(scores)]
+        return bool(scores.min() < BALANCED**2), float(np.ptp(scores) / 2)
+
+
+def _guarded(function: Callable[[Array], Array], points: Array) -> Array:
+    """Away from the draws a model may raise an error, which only means that there is no density."""
+    result = np.full(len(points), np.nan)
+    pending = [np.arange(first, min(first + BLOCK, len(points))) for first in range(0, len(points), BLOCK)]
+    while pending:
+        rows = pending.pop(0)
+        try:
+            with np.errstate(all="ignore"):
+                result[rows] = function(points[rows])
+        except InputError:
+            if len(rows) > 1:
+                pending += np.array_split(rows, 2)
+    return result
