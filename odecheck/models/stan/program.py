@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
+from copy import copy
 from typing import Any, Literal
 
 import numpy as np
@@ -23,7 +24,8 @@ _ABOUT_DATA = re.compile(r"prepare_data|MIR check|Variable:|dims|dimension|out o
 
 # Without its generated quantities; with them; or with the density as the only one.
 Form = Literal["density", "whole", "generated"]
-Change = tuple[tuple[str, float], ...]  # of some data values
+# New values for data, by name, and new text for tokens, by position.
+Change = tuple[tuple[str | int, Any], ...]
 
 
 def layout(columns: Sequence[str]) -> dict[str, Array]:
@@ -64,6 +66,15 @@ class Program:
         self.tokens = structure.without(whole, "generated quantities")
         self._forms = {"density": self.tokens, "whole": whole, "generated": as_generated(self.tokens)}
         self._sources: dict[tuple[Setting | None, Form], tuple[str, list[str]]] = {}
+        self._editions: dict[tuple[tuple[int, str], ...], Program] = {}
+
+    def _edited(self, edits: tuple[tuple[int, str], ...]) -> "Program":
+        if edits not in self._editions:
+            texts, whole = dict(edits), self._forms["whole"] or []
+            parts = (written(texts[i], token) if i in texts else [token] for i, token in enumerate(whole))
+            self._editions[edits] = edition = copy(self)
+            edition._use([token for part in parts for token in part])
+        return self._editions[edits]
 
     def _typed(self, name: str, value: Any) -> Any:
         """R and spreadsheets write 2.0 for 2."""
@@ -85,11 +96,15 @@ class Program:
 
     def _text(self, change: Change) -> str:
         if change not in self._texts:
-            self._texts[change] = data_text(self.data | dict(change))
+            self._texts[change] = data_text(self.data | {str(name): value for name, value in change})
         return self._texts[change]
 
     def model(self, setting: Setting | None = None, change: Change = (), form: Form = "density") -> StanModel:
         """The program untouched or at `setting`. Raises `StanError`."""
+        if edits := tuple((at, str(text)) for at, text in change if isinstance(at, int)):
+            rest = tuple(pair for pair in change if not isinstance(pair[0], int))
+            with loops_kept():
+                return self._edited(edits).model(setting, rest, form)
         if (setting, form) not in self._sources:
             if (tokens := self._forms[form]) is None:
                 raise StanError(f"The density of {self.label} cannot be a generated quantity.")
