@@ -13,6 +13,7 @@ class Choices:
     settings: dict[str, Any] = field(default_factory=dict)  # tol, steps and so on, on top of the solver
     reference: str = "auto"
     refine: tuple[str, ...] = ()
+    as_written: tuple[str, ...] = ()  # names and lines of loops that are part of the model
 
     def refuse_unused(self, model: str, refine: bool) -> None:
         """`model` names a kind that has its own solver, and says why; `refine` refuses that too."""
@@ -21,6 +22,7 @@ class Choices:
             "--solver and its settings": solver_given,
             "--reference": self.reference != "auto",
             "--refine": refine and self.refine,
+            "--as-written": refine and self.as_written,
         }
         for option, given in unused.items():
             if given:
