@@ -13,6 +13,7 @@ import xarray as xr
 from odecheck import limits
 from odecheck.arrays import Array
 from odecheck.errors import InputError, listing, suggestion
+from odecheck.fits.sampler import Sampler as Sampler
 
 LOG_DENSITY_NAMES = ("lp", "lp__", "logp", "logjoint", "potential_energy")
 LOG_LIKELIHOOD_NAME = "log_lik"
@@ -57,15 +58,6 @@ def reading(name: str, label: str) -> Iterator[None]:
         raise
     except Exception as error:
         raise InputError(f"{label} is damaged: `{name}` cannot be read ({error}). Copy it again.") from None
-
-
-@dataclass(frozen=True)
-class Sampler:
-    """What a fit says of the program that made it."""
-
-    library: str | None = None  # in lower case: stan, pymc, numpyro, ...
-    version: tuple[int, ...] = ()  # of that library; for Stan, of Stan and not of its interface
-    settings: dict[str, str] = field(default_factory=dict)  # from a Stan header: seed, stancflags, ...
 
 
 @dataclass(eq=False)

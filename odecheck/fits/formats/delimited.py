@@ -75,7 +75,8 @@ def _content(file: IO[str], table: Table, comments: _Comments) -> Iterator[Line]
                     )
                 comments.adapted_at = number
             elif not table.names and (setting := _SETTING.match(start)):
-                table.settings.setdefault(setting[1], setting[2])
+                whole = line.partition("=")[2].strip()  # flags have spaces and commas
+                table.settings.setdefault(setting[1], whole if setting[1] == "stancflags" else setting[2])
             elif not given:
                 comments.last = number, line.lstrip("\ufeff").lstrip("# ")
         # In a table of one column, pandas writes a missing value as "".

@@ -11,11 +11,12 @@ import xarray as xr
 
 from odecheck.arrays import Array
 from odecheck.errors import InputError, listing
-from odecheck.fits.fit import LOG_DENSITY_NAMES, SAMPLE_DIMS, Fit, Sampler
+from odecheck.fits.fit import LOG_DENSITY_NAMES, SAMPLE_DIMS, Fit
 from odecheck.fits.formats.chains import Chain, equalise, split, text_columns, variable_names
 from odecheck.fits.formats.columns import Variable, gather, parse_name
 from odecheck.fits.formats.delimited import Table, read_table
 from odecheck.fits.formats.lazy import Reader, Spool, by_chain
+from odecheck.fits.sampler import sampler_of
 
 EAGER_BYTES = 100 * 2**20  # of text; past this, the largest variables wait until they are needed
 _STATS = {
@@ -133,9 +134,7 @@ def assemble(tables: Sequence[Table], label: str) -> Fit:
         )
     datasets = _datasets(variables, names, chains)
     fit = Fit(label, datasets, [table.path for table in tables], warnings + notes, incomplete=incomplete)
-    if "method" in first.settings or "stan_version_major" in first.settings:
-        parts = (first.settings.get(f"stan_version_{part}", "") for part in ("major", "minor", "patch"))
-        fit.sampler = Sampler("stan", tuple(int(part) for part in parts if part.isdecimal()), first.settings)
+    fit.sampler = sampler_of([table.settings for table in tables], first.names)
     if "posterior" not in datasets:
         raise InputError(f"{label} has no columns of parameters. Check that it holds a sampler's draws.")
     if fit.size == 1:

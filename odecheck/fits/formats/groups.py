@@ -13,6 +13,7 @@ from odecheck import limits
 from odecheck.errors import InputError, listing
 from odecheck.fits.fit import SAMPLE_DIMS, Fit, stamp
 from odecheck.fits.formats.chains import equalise, refuse_if_not_mcmc
+from odecheck.fits.sampler import sampler_of
 
 RESAMPLED = "odecheck_resampled"  # the attribute that marks draws as already corrected
 SLASH = "\u2215"  # stands for "/" in a stored name such as CL/F, which netCDF takes for a path
@@ -109,6 +110,8 @@ def from_groups(found: Mapping[str, xr.Dataset], label: str, path: Path | None =
     names = [f"{n}__" for n in map(str, groups.get("sample_stats", ()))] + list(map(str, posterior))
     refuse_if_not_mcmc(label, {key: str(value).split(" ")[0] for key, value in attrs.items()}, names)
     fit = Fit(label, groups, [path] if path else [], attrs=dict(root.attrs))
+    stats = groups.get("sample_stats", xr.Dataset())
+    fit.sampler = sampler_of([attrs, stats.attrs], [*posterior, *stats])
     if not fit.size or not fit.names():
         raise InputError(f"The posterior of {label} holds no draws. Check that the sampler finished.")
     if fit.size > limits.DATA_ENTRIES:

@@ -1,6 +1,7 @@
 """Chains that were saved in separate netCDF files or zarr stores, as one fit."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -72,5 +73,7 @@ def join(fits: Sequence[Fit], label: str) -> Fit:
     joined = Fit(
         label, groups, files, [note for fit in fits for note in fit.warnings] + notes, dict(first.attrs)
     )
+    seeds = dict.fromkeys(seed for fit in fits for seed in fit.sampler.seeds)
+    joined.sampler = replace(first.sampler, seeds=tuple(seeds))
     refuse_copied_chains(joined, [f"{fit.files[0]} (chain {i})" for fit in fits for i in range(fit.shape[0])])
     return joined
