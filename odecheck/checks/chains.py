@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from odecheck.checks.evidence import Evidence
-from odecheck.digits import apart
 from odecheck.findings import Fault, Finding
 from odecheck.fits.fit import Fit
 from odecheck.stats.summary import r_hat
@@ -32,9 +31,8 @@ def check(evidence: Evidence) -> list[Finding]:
 def mixing(found: dict[str, float], draws: int) -> list[Finding]:
     worst = max(found, key=found.__getitem__)
     if found[worst] > MAX_R_HAT:
-        figure, limit = apart(found[worst], MAX_R_HAT)
         reason = (
-            f"The chains have not mixed: R-hat of {worst} is {figure}, above {limit}. Weights "
+            f"The chains have not mixed: R-hat of {worst} is {found[worst]:.2f}, above {MAX_R_HAT}. Weights "
             "say nothing of regions that the sampler did not reach."
         )
         remedy = (

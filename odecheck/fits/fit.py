@@ -73,7 +73,7 @@ class Fit:
     netcdf: Path | None = None  # a file that holds exactly these groups
     stamp: tuple[int, int] | None = None  # of that file, when it was read
     sampler: Sampler = field(default_factory=Sampler)
-    _kept: dict[tuple[str, str], Array] = field(default_factory=dict, repr=False)
+    _kept: dict[tuple[str, str], Array] = field(default_factory=dict, repr=False, init=False)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -86,6 +86,11 @@ class Fit:
 
     def has_all_draws(self, dataset: xr.Dataset) -> bool:
         return tuple(map(dataset.sizes.get, SAMPLE_DIMS)) == self.shape
+
+    def drawn_groups(self) -> list[str]:
+        """The groups that run over the posterior's draws."""
+        own = (name for name in self.groups if not name.startswith(("warmup", "prior")))
+        return [name for name in own if self.has_all_draws(self.groups[name])]
 
     @property
     def size(self) -> int:

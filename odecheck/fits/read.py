@@ -15,6 +15,7 @@ from odecheck.fits.formats.join import join
 from odecheck.fits.formats.json_draws import read_json_draws
 from odecheck.fits.formats.zarr_store import read_zarr
 from odecheck.fits.text import looks_like_json, peek, require_file
+from odecheck.fits.trim import trimmed
 
 _TABLE = re.compile(r"\.(csv|tsv)(\.gz)?$", re.I)
 
@@ -35,7 +36,13 @@ def fit_paths(fit: Any) -> list[Path] | None:
     return None
 
 
-def read_fit(fit: Any) -> Fit:
+def read_fit(fit: Any, *, warmup: int | None = None, thin: int | None = None) -> Fit:
+    """The draws of the posterior, in the chains that made them."""
+    return trimmed(open_fit(fit), warmup, thin)
+
+
+def open_fit(fit: Any) -> Fit:
+    """The rows as they are stored."""
     if isinstance(fit, Fit):
         return fit
     paths = fit_paths(fit)
