@@ -46,6 +46,7 @@ def audit(
     baseline: str | None = None,
     refine: str | Sequence[str] | None = None,
     as_written: str | int | Sequence[str | int] | None = None,
+    repair: bool = False,
     var_names: str | Sequence[str] | None = None,
     filter_vars: str | None = None,
     ci_prob: float | None = None,
@@ -84,6 +85,9 @@ def audit(
         For a model with its own solver, what sets its accuracy: a name, a Stan program's line, or several.
     as_written
         The names or lines of a Stan program's loops that are part of the model, and approximate nothing.
+    repair
+        Where the verdict would be ``"resample"``, move the draws to the accurate posterior. If they can
+        be shown to have reached it, the verdict is ``"repaired"``.
     var_names, filter_vars, ci_prob, ci_kind
         What to summarise and with which interval, as in ArviZ, whose defaults apply.
     json, output, resampled, report, plots
@@ -126,18 +130,19 @@ def audit(
     target = loaded.target
     outputs.check([*draws.files, *loaded.files])
     summary = replace(summary, names=summaries.select(draws, target.summarised(draws), *selection))
-    request = Request(given_rungs(ladder, target.ladder), baseline, summary)
+    request = Request(given_rungs(ladder, target.ladder), baseline, summary, bool(repair))
     first = plan(draws, target, request.ladder)
     with workers.connected() as pool, terminal.progress_bar(quiet) as progress:
         blocks = None
         if outputs.cache:
             identity = __version__, record.packages(), loaded.identity, choices, first.pilot.log_density
             blocks = Cache(outputs.cache, identity)
-        found, evidence = run(Runner(draws, target, jobs, pool, blocks, progress), first, request)
+        found, evidence, repaired = run(Runner(draws, target, jobs, pool, blocks, progress), first, request)
     files = {"fit": draws.files, "model": loaded.files, "data": data_files}
     found["provenance"] = record.provenance(files, draws_of(draws, target, slice(None)))
     inputs = [path for paths in files.values() for path in paths]
-    result = Audit(record.strict(found), draws, evidence.log_ratio, evidence.log_weight, evidence, inputs)
+    weights = evidence.log_ratio, evidence.log_weight
+    result = Audit(record.strict(found), draws, *weights, evidence, inputs, repaired)
     outputs.write(result)
     return result
 

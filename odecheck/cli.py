@@ -15,7 +15,7 @@ import click
 from odecheck.errors import InputError
 from odecheck.version import __version__
 
-EXIT_STATUS = {"reliable": 0, "corrected": 0, "resample": 1, "inconclusive": 3}
+EXIT_STATUS = {"reliable": 0, "corrected": 0, "repaired": 0, "resample": 1, "inconclusive": 3}
 BAD_INPUT, INTERNAL_ERROR = 2, 4
 
 Decorator = Callable[[Any], Any]
@@ -103,7 +103,8 @@ def cli() -> None:
 @_option("--var-names", "A,B,...", str, "Variables to summarise; ~A leaves one out.", multiple=True)
 @_option("--ci-prob", "P", float, "The probability of the intervals. Default: 0.89.")
 @_option("--ci-kind", "eti|hdi", str, "Equal-tailed (the default) or shortest intervals.")
-@click.option("--strict", is_flag=True, help="Exit with 1 for `corrected` too.")
+@click.option("--repair", is_flag=True, help="If weights cannot correct the draws, move them.")
+@click.option("--strict", is_flag=True, help="Exit with 1 for `corrected` and `repaired` too.")
 @_option("--json", "FILE", _PATH, "Write the result as JSON.")
 @_option("--output", "FILE.nc", _PATH, "Write the fit with its weights.")
 @_option("--resampled", "FILE.nc", _PATH, "Write corrected draws as an ordinary fit.")
@@ -116,7 +117,7 @@ def audit(paths: tuple[Path, ...], strict: bool, var_names: tuple[str, ...], **o
     FIT is a file, several chain files or a folder. MODEL is a model.py, which is run, or a model.stan.
 
     \b
-    Exit status: 0 reliable or corrected, 1 resample, 2 bad input, 3 inconclusive, 4 internal error.
+    Exit status: 0 reliable, corrected or repaired, 1 resample, 2 bad input, 3 inconclusive, 4 internal error.
     """
     from odecheck import api
     from odecheck.report import terminal
@@ -127,7 +128,7 @@ def audit(paths: tuple[Path, ...], strict: bool, var_names: tuple[str, ...], **o
         terminal.show(terminal.audit(result.to_dict()))
     if options["resampled"] and EXIT_STATUS[result.verdict]:
         click.echo(f"{options['resampled']} is not written, as the verdict is {result.verdict}.", err=True)
-    return 1 if strict and result.verdict == "corrected" else EXIT_STATUS[result.verdict]
+    return 1 if strict and result.verdict in ("corrected", "repaired") else EXIT_STATUS[result.verdict]
 
 
 @cli.command(short_help="Find the cheapest solver setting that is safe.")

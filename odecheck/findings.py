@@ -2,8 +2,8 @@
 
 from typing import Literal, NamedTuple, get_args
 
-Verdict = Literal["reliable", "corrected", "resample", "inconclusive"]
-PASSING = ("reliable", "corrected")
+Verdict = Literal["reliable", "corrected", "repaired", "resample", "inconclusive"]
+PASSING = ("reliable", "corrected", "repaired")
 
 # What a pass claims, each resting on those before it.
 Claim = Literal["baseline", "model", "reference", "coverage", "chains"]

@@ -24,6 +24,7 @@ from odecheck.outputs import PathLike
 from odecheck.report import pages, terminal
 from odecheck.report.view import View
 from odecheck.workflow import advice, inference, record, summaries
+from odecheck.workflow.repair import draws as repaired_draws
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,7 +47,8 @@ def _plot(name: str, meaning: str) -> Callable[["Audit"], "Figure"]:
 class Audit:
     """What `audit` and `load` return. It is not constructed directly.
 
-    After `resample` and `inconclusive`, the methods that give corrected figures raise `InputError`.
+    After `resample` and `inconclusive`, the methods that give corrected figures raise `InputError`. After
+    `repaired` they use the repaired draws, while the ratios and weights remain those of the fit's own.
     """
 
     def __init__(
@@ -57,9 +59,10 @@ class Audit:
         log_weight: Array | None = None,
         evidence: Evidence | None = None,
         inputs: Sequence[Path] = (),
+        repaired: Fit | None = None,
     ) -> None:
         self._record, self._fit, self._evidence, self._inputs = found, fit, evidence, list(inputs)
-        self._log_ratio, self._log_weight = log_ratio, log_weight
+        self._log_ratio, self._log_weight, self._repaired = log_ratio, log_weight, repaired
 
     k_hat = _number("k_hat", "Pareto k of the weights; NaN if their tail is constant or they are unknown.")
     ess = _number("ess", "The effective sample size of the weights, 1 / sum(w^2).")
@@ -123,14 +126,19 @@ class Audit:
                 f"{self._record['recommendation']['message']}"
             )
 
-    def _weights(self) -> Array:
+    def _weighted(self) -> tuple[Fit, Array]:
+        """Draws of the accurate posterior, and their log weights."""
         self._sound()
-        return self.log_weight.values
+        if self._repaired:
+            return self._repaired, summaries.even_weights(self._repaired)
+        return self._draws(), self.log_weight.values
 
     def _solver(self) -> tuple[Fit, Any, Any]:
         if self._evidence is None or not self._evidence.rungs:
             self._sound()
             raise InputError("A stored result does not hold the model. Audit the fit again to solve with it.")
+        if self._repaired:
+            return self._repaired, self._evidence.target, self._record["repair"]["accuracy"]
         return self._evidence.fit, self._evidence.target, self._evidence.rungs[-1].accuracy
 
     def _summary(
@@ -145,7 +153,8 @@ class Audit:
             return dict(found["recommendation"], advice=found["advice"])
         if self._evidence is None or (self.verdict == "inconclusive" and found["cause"] != "r_hat"):
             return dict(found["recommendation"])
-        return dict(record.strict(advice.advise(self._evidence, failed=self.verdict not in PASSING)))
+        failed = self.verdict not in ("reliable", "corrected")
+        return dict(record.strict(advice.advise(self._evidence, failed=failed)))
 
     def summary(
         self,
@@ -159,9 +168,13 @@ class Audit:
         self._sound()
         rows = self._record["summary"]
         if (var_names, ci_prob, ci_kind) != (None, None, None):
-            fit = self._draws()
+            fit, weights = self._weighted()
             names = summaries.select(fit, self._record["model"]["variables"], var_names, filter_vars)
-            rows = self._summary(ci_prob, ci_kind, names).table(fit, self._weights(), r_hats(fit, names))
+            asked = self._summary(ci_prob, ci_kind, names)
+            if self._repaired:
+                rows = asked.repaired(self._draws(), fit)
+            else:
+                rows = asked.table(fit, weights, r_hats(fit, names))
         return pd.DataFrame.from_dict(rows, orient="index", dtype=float)
 
     def expectation(self, f: Callable[..., Any]) -> inference.Expectation:
@@ -169,19 +182,19 @@ class Audit:
 
         `p` is one draw, as in a model. Distrust a mean whose `k_hat` is above 0.7.
         """
-        return inference.expectation(self._draws(), self._weights(), f)
+        return inference.expectation(*self._weighted(), f)
 
     def resample(self, *, random_seed: Any = None, log_likelihood: bool = False) -> xr.DataTree:
         """Corrected draws as an ordinary, unweighted fit of the same size.
 
         With `log_likelihood`, that group holds the accurate pointwise values, ready for LOO.
         """
-        weights, fit = self._weights(), self._draws()
+        fit, weights = self._weighted()
         groups = dict(fit.groups)
         if log_likelihood:
             groups["log_likelihood"] = self.log_likelihood().to_dataset()
             groups["posterior"] = groups["posterior"].drop_vars("log_lik", errors="ignore")
-        return inference.resample(fit, groups, weights, np.random.default_rng(random_seed))
+        return inference.resample(fit, groups, weights, self._draws(), np.random.default_rng(random_seed))
 
     def trajectories(
         self,
@@ -191,7 +204,7 @@ class Audit:
         ci_kind: str | None = None,
     ) -> pd.DataFrame:
         """The weighted mean, median and band of the accurate solution, at the data's times or at `times`."""
-        weights = np.exp(self._weights()).ravel()
+        weights = np.exp(self._weighted()[1]).ravel()
         interval = self._summary(ci_prob, ci_kind)
         return inference.bands(*self._solver(), times, weights, interval.ci_prob, interval.ci_kind)
 
@@ -213,12 +226,17 @@ class Audit:
         variables["record"] = (), np.array(json.dumps(self._record, allow_nan=False), dtype=object)
         return xr.Dataset(variables, attrs={n: self._record[n] for n in ("format_version", "verdict")})
 
+    def _own_groups(self) -> dict[str, xr.Dataset]:
+        moved = {repaired_draws.GROUP: self._repaired.groups["posterior"]} if self._repaired else {}
+        return {"odecheck": self._group(), **moved}
+
     def _groups(self) -> dict[str, xr.Dataset]:
         fit = self._draws()
-        return {"/": xr.Dataset(attrs=fit.attrs), **fit.groups, "odecheck": self._group()}
+        kept = {name: group for name, group in fit.groups.items() if name != repaired_draws.GROUP}
+        return {"/": xr.Dataset(attrs=fit.attrs), **kept, **self._own_groups()}
 
     def to_datatree(self) -> xr.DataTree:
-        """The fit's groups, unchanged, and a group `odecheck`."""
+        """The fit's groups, unchanged, a group `odecheck`, and any repaired draws as `odecheck_repaired`."""
         return xr.DataTree.from_dict(self._groups())
 
     def _target(self, path: PathLike) -> Path:
@@ -233,14 +251,18 @@ class Audit:
     def to_netcdf(self, path: PathLike) -> None:
         """Write what `--output` writes."""
         fit = self._draws()
-        base = fit.netcdf if fit.netcdf and stamp(fit.netcdf) == fit.stamp else None
-        write_netcdf(self._target(path), {"odecheck": self._group()} if base else self._groups(), base)
+        # A copy of the file would keep an earlier audit's repaired draws.
+        intact = fit.netcdf and stamp(fit.netcdf) == fit.stamp and repaired_draws.GROUP not in fit.groups
+        base = fit.netcdf if intact else None
+        write_netcdf(self._target(path), self._own_groups() if base else self._groups(), base)
 
     def _view(self) -> View:
         if self._fit is None:
             return View(self._record)
-        draws = self._fit.columns(self._record["model"]["variables"])
-        return View(self._record, self.log_ratio.values.ravel(), self.log_weight.values.ravel(), draws)
+        names = self._record["model"]["variables"]
+        weights = self.log_ratio.values.ravel(), self.log_weight.values.ravel()
+        moved = self._repaired.columns(names) if self._repaired else None
+        return View(self._record, *weights, self._fit.columns(names), moved)
 
     def report(self, path: PathLike) -> None:
         """Write a report, as HTML, Markdown or LaTeX by the name's ending."""
@@ -294,4 +316,9 @@ def load(path: PathLike) -> Audit:
     arrays = [group[name].transpose(*SAMPLE_DIMS).values for name in ("log_ratio", "log_weight")]
     if arrays[0].shape != fit.shape or fit.size != found["draws"]:
         raise InputError(f"The draws in {file} have changed since it was audited. Audit it again.")
-    return Audit(found, fit, arrays[0], arrays[1], inputs=[file])
+    moved = fit.groups.get(repaired_draws.GROUP)
+    if found["verdict"] != "repaired":
+        return Audit(found, fit, arrays[0], arrays[1], inputs=[file])
+    if moved is None:
+        raise InputError(f"The repaired draws are missing from {file}. Audit the fit again.")
+    return Audit(found, fit, arrays[0], arrays[1], None, [file], repaired_draws.with_posterior(fit, moved))

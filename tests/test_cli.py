@@ -51,7 +51,7 @@ def test_each_verdict_has_its_status_and_files(cli, tmp_path, args, verdict, sta
     assert (tmp_path / "r.nc").exists() == sound
     with xr.open_dataset("a.nc", group="odecheck", engine="h5netcdf") as group:
         assert group["log_ratio"].dims == group["log_weight"].dims == ("chain", "draw")
-    assert len(terminal.as_text(terminal.audit(record)).splitlines()) <= 24
+    assert len(terminal.as_text(terminal.audit(record)).splitlines()) <= 28
     assert said.startswith(cli("report a.nc")[1])
 
 

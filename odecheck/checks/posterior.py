@@ -26,7 +26,6 @@ class Posterior:
     def __init__(self, fit: Fit, target: Target, accuracy: Any) -> None:
         self.fit, self.target, self.accuracy = fit, target, accuracy
         self.spaces, self.has_prior = spaces_of(target, fit), has_prior(target)
-        self.solves = 0  # of draws, by the reference
         self.on_solve: Callable[[], None] = lambda: None
 
     @property
@@ -46,15 +45,16 @@ class Posterior:
         return self.space.points(draws_of(self.fit, self.target, rows))
 
     def finer(self, rungs: int) -> "Posterior":
-        """The same, this many rungs up the ladder, or at its top."""
-        ladder, other = list(self.target.ladder.rungs), copy.copy(self)
-        if self.accuracy in ladder:
-            other.accuracy = ladder[min(ladder.index(self.accuracy) + rungs, len(ladder) - 1)]
+        """The same, this many rungs up the ladder, as far as it goes."""
+        ladder, other = self.target.ladder, copy.copy(self)
+        if rungs and not ladder.listed:
+            # The accuracy may be of a ladder that the user gave.
+            known = sorted({*ladder.rungs, self.accuracy}, reverse=ladder.rungs[0] > ladder.rungs[-1])
+            other.accuracy = known[int(np.clip(known.index(self.accuracy) + rungs, 0, len(known) - 1))]
         return other
 
     def accurate(self, points: Array) -> Array:
         """The target's own density, which may leave out the prior; NaN where it has none."""
-        self.solves += len(points)
         found = _guarded(
             lambda u: self.target.accurate(self.space.draws(u), self.accuracy).log_density, points
         )

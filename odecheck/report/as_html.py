@@ -18,7 +18,8 @@ _STYLE = """\
 .odecheck .odecheck-verdict { padding: .7em 1em; border-left: 6px solid #777; background: #8882; }
 .odecheck .odecheck-verdict strong { display: block; font-size: 1.3em; }
 .odecheck .odecheck-reliable { border-color: #1a7f4b; background: #1a7f4b1f; }
-.odecheck .odecheck-corrected { border-color: #1f66b3; background: #1f66b31f; }
+.odecheck .odecheck-corrected,
+.odecheck .odecheck-repaired { border-color: #1f66b3; background: #1f66b31f; }
 .odecheck .odecheck-resample { border-color: #c0392b; background: #c0392b1f; }
 .odecheck .odecheck-inconclusive { border-color: #b7791f; background: #b7791f26; }
 .odecheck .odecheck-table { overflow-x: auto; margin: 1.1em 0; }

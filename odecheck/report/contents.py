@@ -15,14 +15,14 @@ from odecheck.report.document import (
     sentence,
 )
 from odecheck.report.entries import Record
-from odecheck.report.methods import REFERENCE, methods
+from odecheck.report.methods import methods, references
 
 TITLE = "Solver reliability"
 MAX_ROWS = 500
 MAX_NOTEBOOK_ROWS = 8
 
 _FIGURES = {
-    "posterior": ("Before and after", "The fit as it was sampled, and corrected by the weights."),
+    "posterior": ("Before and after", "The fit as it was sampled, and without solver error."),
     "ladder": ("Convergence", "Each figure should level off as the reference gets more accurate."),
     "tail": (
         "The tail of the ratios",
@@ -46,6 +46,7 @@ _FIGURES = {
 _ADVICE = {
     "reliable": "Use the fit as it is.",
     "corrected": "Report the corrected summaries, not the fit's own.",
+    "repaired": "Report the repaired summaries, not the fit's own.",
 }
 
 
@@ -65,9 +66,9 @@ def full(record: Record, images: Mapping[str, bytes]) -> Document:
     )
     return _document(
         record,
-        _section("", *_next_step(record), tables.overview(record)),
+        _section("", *_next_step(record), tables.overview(record), tables.claims(record)),
         _section("Warnings", _warnings(record)),
-        _section("Methods", Paragraph(methods(record)), Paragraph(f"Reference: {REFERENCE}")),
+        _section("Methods", Paragraph(methods(record)), *map(Paragraph, references(record))),
         _section("Posterior", _withheld(record), tables.summaries(record, MAX_ROWS), image("posterior")),
         _section("Convergence", _unsettled(record), error, weights, image("ladder"), tables.failures(record)),
         _section("Importance ratios", image("tail"), image("ratios")),
@@ -79,7 +80,7 @@ def full(record: Record, images: Mapping[str, bytes]) -> Document:
             tables.breakpoints(record),
         ),
         _section("Other solver settings", tables.advice(record)),
-        _section("Checks", tables.checks(record)),
+        _section("Checks", None if record.get("claims") else tables.checks(record)),
         _section("Provenance", tables.provenance(record), tables.inputs(record)),
     )
 
@@ -104,7 +105,12 @@ def _section(title: str, *blocks: Block | None) -> Section:
 def _next_step(record: Record) -> list[Block | None]:
     advised = record.get("recommendation") or {}
     message, paste = advised.get("message") or _ADVICE.get(record["verdict"]), advised.get("paste")
-    return [Paragraph(sentence(message)) if message else None, Listing(paste) if paste else None]
+    repair = entries.repair_note(record)
+    return [
+        Paragraph(sentence(message)) if message else None,
+        Listing(paste) if paste else None,
+        Paragraph(sentence(repair)) if repair else None,
+    ]
 
 
 def _warnings(record: Record) -> Bullets | None:

@@ -62,6 +62,15 @@ def summary(record: Record) -> dict[str, Record]:
     return (record.get("summary") or {}) if record["verdict"] in PASSING else {}
 
 
+def outcome(record: Record) -> str:
+    """What the summaries are called."""
+    return "repaired" if record["verdict"] == "repaired" else "corrected"
+
+
+def repair_note(record: Record) -> str | None:
+    return (record.get("repair") or {}).get("message")
+
+
 def most_moved(rows: dict[str, Record], limit: int) -> list[str]:
     """The entries whose means moved most, in the fit's order."""
     size = {name: abs(row["shift"]) if known(row.get("shift")) else 0.0 for name, row in rows.items()}

@@ -6,6 +6,10 @@ REFERENCE = (
     "Timonen, Siccha, Bales, Lähdesmäki and Vehtari, “An importance sampling approach for reliable and "
     "efficient inference in Bayesian ordinary differential equation models”, arXiv:2205.09059."
 )
+MOMENT_MATCHING = (
+    "Paananen, Piironen, Bürkner and Vehtari, “Implicitly adaptive importance sampling”, Statistics and "
+    "Computing 31, 16 (2021)."
+)
 
 _BASELINES = {
     "lp": "the log density that the sampler stored",
@@ -24,6 +28,11 @@ def methods(record: Record) -> str:
     if record.get("ladder"):
         sentences += [_ladder(record), _error(record), _weights(record)]
     return " ".join(filter(None, [*sentences, _conclusion(record)]))
+
+
+def references(record: Record) -> list[str]:
+    cited = [REFERENCE, MOMENT_MATCHING] if record["verdict"] == "repaired" else [REFERENCE]
+    return [f"Reference: {work}" for work in cited]
 
 
 def _solver(record: Record) -> str:
@@ -93,15 +102,28 @@ def _weights(record: Record) -> str:
     )
 
 
+def _repair(repair: Record) -> str:
+    return (
+        f"we moved the draws by moment matching (Paananen et al., 2021; {repair['passes']} passes) and by "
+        f"{repair['steps']} Markov steps under the accurate density. From a Student t fitted to them we took "
+        f"{counted(repair['draws'], 'new draw')}, whose importance weights had k̂ = {fixed(repair['k_hat'])} "
+        f"and an effective sample size of {whole(repair['ess'])}. After resampling, the last of those steps "
+        f"moved no mean by more than {short(repair['drift'], 2)} posterior standard deviations. We report "
+        "summaries of the resulting draws."
+    )
+
+
 def _conclusion(record: Record) -> str:
     verdict, bound = record["verdict"], record.get("shift_bound")
     if verdict == "inconclusive":
         return f"The assessment was inconclusive. {record.get('reason') or ''}".replace("`", "").strip()
+    fault = "These weights are too uneven to correct the draws"
+    if record.get("cause") == "cut_off":
+        fault = "However, the solver had kept the sampler out of part of the accurate posterior"
     if verdict == "resample":
-        return (
-            "These weights are too uneven to correct the draws, so the posterior has to be sampled again "
-            "at a higher accuracy."
-        )
+        return f"{fault}, so the posterior has to be sampled again at a higher accuracy."
+    if verdict == "repaired":
+        return f"{fault}, so {_repair(record['repair'])}"
     size = (
         f"{short(max(bound, 0.001), 2)} posterior standard deviations" if known(bound) else "a small amount"
     )

@@ -29,7 +29,7 @@ def _which(shown: int, total: int, how: str) -> str:
 
 @style.styled
 def posterior(view: View) -> Figure:
-    """Each parameter before and after reweighting: histograms, or intervals if there are no draws."""
+    """Each parameter before and after correction: histograms, or intervals if there are no draws."""
     summary = entries.summary(view.record)
     if not summary:
         raise InputError(f"There is no corrected posterior to plot: the verdict is {view.record['verdict']}.")
@@ -42,13 +42,21 @@ def posterior(view: View) -> Figure:
     figure, panels = style.panels(len(names), 4, 1.45)
     for axes, name in zip(panels, names, strict=True):
         values = draws[name]
-        edges = _edges(values)
+        moved = view.repaired[name] if view.repaired else None
+        edges = _edges(values if moved is None else np.concatenate([values, moved]))
         before = np.histogram(values, edges)[0] / values.size
-        after = np.histogram(values, edges, weights=weights)[0]
+        if moved is None:
+            after = np.histogram(values, edges, weights=weights)[0]
+        else:
+            after = np.histogram(moved, edges)[0] / moved.size
         axes.stairs(before, edges, fill=True, color=style.LIGHT, label="as sampled")
-        axes.stairs(after, edges, **style.ACCURATE, label="corrected")
+        axes.stairs(after, edges, **style.ACCURATE, label=entries.outcome(view.record))
         shown, safe = style.literal(name, 20)
-        axes.set_title(f"{shown}\nshift {fixed(rows[name].get('shift'), 3, '+')} sd", **safe, fontsize=8.5)
+        axes.set_title(
+            f"{shown}\nshift {fixed(rows[name].get('shift'), 3 if moved is None else 1, '+')} sd",
+            **safe,
+            fontsize=8.5,
+        )
         axes.set_yticks([])
         axes.spines["left"].set_visible(False)
         axes.locator_params(axis="x", nbins=3)
@@ -78,7 +86,10 @@ def _intervals(record: Record, summary: dict[str, Record]) -> Figure:
         return style.numbers([rows[name].get(field) for name in names])
 
     centre, scale = column("mean_uncorrected"), column("sd_uncorrected")
-    kinds = [("_uncorrected", -0.17, "0.6", "s", "as sampled"), ("", 0.17, style.DARK, "o", "corrected")]
+    kinds = [
+        ("_uncorrected", -0.17, "0.6", "s", "as sampled"),
+        ("", 0.17, style.DARK, "o", entries.outcome(record)),
+    ]
     for suffix, offset, colour, marker, text in kinds:
         mean, low, high = (
             (column(f + suffix) - centre) / scale for f in ("mean", *entries.interval_columns(record))

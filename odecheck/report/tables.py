@@ -14,6 +14,13 @@ _BASELINES = {
     "replay": "the fit's solver, run again",
 }
 
+_CLAIMS = {
+    "baseline": "The baseline is what the sampler saw",
+    "model": "The model is the one that was sampled",
+    "reference": "The reference is the exact model",
+    "coverage": "The draws cover the true posterior",
+    "chains": "The chains have mixed",
+}
 _NOTES = ("used", "safe", "recommended")
 
 # field: heading, format
@@ -44,6 +51,15 @@ def overview(record: Record) -> Table:
     ]
     if record["verdict"] == "inconclusive":  # good weights would read as reassurance
         figures = figures[3:]
+    elif record["verdict"] == "repaired":
+        repair = record["repair"]
+        figures = [
+            ("Pareto k̂ of the repair", fixed(repair["k_hat"]), "on fresh draws, which no fitting saw"),
+            ("ESS of the repair", whole(repair["ess"]), f"of {whole(repair['draws'])} fresh draws"),
+            ("Drift", short(repair["drift"], 2), "the most that further steps moved any mean, in sds"),
+            ("Pareto k̂ of the fit", fixed(record.get("k_hat")), "of the weights of its own draws"),
+            figures[3],
+        ]
     return Table("", ["figure", "value", "meaning"], "lrl", [row for row in figures if row[1] != MISSING])
 
 
@@ -68,8 +84,8 @@ def summaries(record: Record, limit: int) -> Table:
         error = [to_scale(mcse, mcse and 10 * mcse), whole(row.get("ess"))]
         rows.append([name, *scaled[:4], *error, scaled[4], fixed(row.get("shift"), 3, "+")])
     caption = (
-        f"Corrected summaries, with the {entries.interval_label(record)}. “Before” is the fit's own mean, "
-        "and the shift from it is in posterior sds."
+        f"{entries.outcome(record).capitalize()} summaries, with the {entries.interval_label(record)}. "
+        "“Before” is the fit's own mean, and the shift from it is in posterior sds."
     )
     if len(found) > limit:
         caption += f" These are the {limit} of {len(found):,} entries that moved most."
@@ -149,6 +165,15 @@ def advice(record: Record) -> Table:
         f"{'evaluations of the right-hand side' if evaluations else 'milliseconds'} per draw."
     )
     return Table(caption, ["setting", "verdict", "shift bound", "roughness", "cost", ""], "llrrrl", rows)
+
+
+def claims(record: Record) -> Table:
+    outcome = {True: "holds", False: "FAILS", None: "not shown"}
+    rows: list[list[Text]] = [
+        [_CLAIMS[row["claim"]], outcome[row["holds"]], sentence("; ".join(row["evidence"]) or MISSING)]
+        for row in record.get("claims") or []
+    ]
+    return Table("What a pass rests on.", ["claim", "result", "evidence"], "lll", rows)
 
 
 def checks(record: Record) -> Table:

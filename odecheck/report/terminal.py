@@ -11,14 +11,23 @@ from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
+from odecheck.report import entries
 from odecheck.solvers.setting import Solver
 
 WIDTH = 100
 MOVED = 5
-_COLOURS = {"reliable": "green", "corrected": "cyan", "resample": "red", "inconclusive": "yellow"}
+_COLOURS = {
+    "reliable": "green",
+    "corrected": "cyan",
+    "repaired": "cyan",
+    "resample": "red",
+    "inconclusive": "yellow",
+}
+_MARKS = {True: ("ok", "green"), False: ("FAILS", "red"), None: ("?", "yellow")}
 _NEXT = {
     "reliable": "Use the fit as it is.",
     "corrected": "Report the corrected summaries (--json, --report), or use corrected draws (--resampled).",
+    "repaired": "Report the repaired summaries (--json, --report), or use repaired draws (--resampled).",
 }
 
 
@@ -80,11 +89,21 @@ def _where(record: dict[str, Any]) -> Iterator[str]:
         yield f"The reference restarts at t = {times}{' (in the first draw)' if first['varies'] else ''}."
 
 
-def _moved(summary: dict[str, dict[str, Any]]) -> Padding:
+def _claims(claims: Sequence[dict[str, Any]]) -> Padding:
+    """A claim that holds gets its last piece of evidence, and the reports have the rest."""
+    table = Table(box=None, pad_edge=False, show_header=False)
+    for row in claims:
+        evidence = "; ".join(row["evidence"][-1:] if row["holds"] else row["evidence"])
+        missing = "not shown" if row["holds"] is None else "see above"
+        table.add_row(row["claim"], Text(*_MARKS[row["holds"]]), Text(printable(evidence or missing)))
+    return Padding(table, (0, 0, 0, 2), expand=False)
+
+
+def _moved(summary: dict[str, dict[str, Any]], outcome: str) -> Padding:
     order = sorted(summary, key=lambda name: -abs(summary[name]["shift"] or 0))[:MOVED]
     columns = {"mean_uncorrected": "#.4g", "mean": "#.4g", "sd": "#.3g", "mcse_mean": "#.2g", "shift": "+.3f"}
     rows = [[name, *(_figure(summary[name][c], form) for c, form in columns.items())] for name in order]
-    return _table(["moved most", "mean", "corrected", "sd", "MCSE", "shift in sds"], rows)
+    return _table(["moved most", "mean", outcome, "sd", "MCSE", "shift in sds"], rows)
 
 
 def headline(record: dict[str, Any]) -> Text:
@@ -103,9 +122,13 @@ def audit(record: dict[str, Any]) -> list[RenderableType]:
         parts.append(_ladder(record))
     if where := " ".join(_where(record)):
         parts.append(_text(where))
+    if record.get("claims"):
+        parts += ["", _claims(record["claims"])]
     if record["summary"]:
-        parts += ["", _moved(record["summary"])]
+        parts += ["", _moved(record["summary"], entries.outcome(record))]
     parts += ["", *(_text(warning, "Note:", "yellow") for warning in record["warnings"])]
+    if repair := entries.repair_note(record):
+        parts.append(_text(repair, "Repair:"))
     found = record["recommendation"] or {"message": _NEXT[record["verdict"]]}
     return parts + _action(found["message"], found.get("paste"))
 

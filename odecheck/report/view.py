@@ -12,3 +12,4 @@ class View:
     log_ratio: Array | None = None  # (draw,); NaN where unknown; None if loaded from JSON
     log_weight: Array | None = None  # (draw,), normalised
     draws: dict[str, Array] | None = None  # (draw,) for each summarised entry, such as "y0[hare]"
+    repaired: dict[str, Array] | None = None  # the same of the repaired draws

@@ -76,6 +76,7 @@ class Chains:
         self._function, self._rng = log_density, rng
         self.points, self.density = points, log_density(points) if known is None else known
         self.step, self.steps = min(1.0, 2.4 / np.sqrt(points.shape[1])), 0
+        self._scale = np.ones((len(points), 1))  # of each one's random walk
 
     def advance(self, shape: Shape, steps: int = 1) -> None:
         rng, n = self._rng, len(self.points)
@@ -96,10 +97,10 @@ class Chains:
 
     def wander(self, shape: Shape, steps: int) -> None:
         """Random walks, each at a scale of its own, which climb whatever hill they are on."""
-        scale = np.ones((len(self.points), 1))
         for _ in range(steps):
-            jump = scale * self._rng.normal(size=self.points.shape) @ shape.factor.T
-            scale = np.clip(scale * np.where(self.accept(self.points + jump), 1.5, 0.85)[:, None], 1e-3, 10)
+            jump = self._scale * self._rng.normal(size=self.points.shape) @ shape.factor.T
+            change = np.where(self.accept(self.points + jump), 1.5, 0.85)
+            self._scale = np.clip(self._scale * change[:, None], 1e-3, 10)
 
 
 def memory(start: Array, end: Array) -> Array:

@@ -9,8 +9,10 @@ from odecheck.checks.comparison import Comparison
 from odecheck.checks.evidence import Evidence
 from odecheck.checks.verdict import decide, spread_of, voids_weights
 from odecheck.findings import PASSING, Finding, Note
+from odecheck.fits.fit import Fit
 from odecheck.workflow import advice, figures, record
 from odecheck.workflow.ladder import Plan, climb
+from odecheck.workflow.repair import steps as repair
 from odecheck.workflow.running.runner import Runner
 from odecheck.workflow.summaries import Summary
 
@@ -24,10 +26,11 @@ class Request:
     ladder: Sequence[Any] | None
     baseline: str | None
     summary: Summary
+    repair: bool = False
 
 
-def run(runner: Runner, plan: Plan, request: Request) -> tuple[dict[str, Any], Evidence]:
-    """The record, and what it was made from."""
+def run(runner: Runner, plan: Plan, request: Request) -> tuple[dict[str, Any], Evidence, Fit | None]:
+    """The record, what it was made from, and any repaired draws."""
     fit, target = runner.fit, runner.target
 
     # 1. Recover what the sampler saw, and compare the model with what the fit stores.
@@ -46,16 +49,25 @@ def run(runner: Runner, plan: Plan, request: Request) -> tuple[dict[str, Any], E
         if not voids_weights(findings):
             findings += check(evidence)
 
-    # 3. Decide, and give corrected summaries, or what to do.
+    # 3. Decide, and give corrected summaries, or repaired draws, or what to do.
     decision = decide(findings, spread_of(evidence))
     if decision.verdict in PASSING:
         findings += figures.saved_output_notes(evidence)
+    attempt = (
+        repair.consider(evidence, request.repair, runner.progress) if decision.verdict == "resample" else None
+    )
+    if attempt and attempt.fit:
+        return (
+            record.of_repaired(evidence, findings, decision, request.summary, attempt),
+            evidence,
+            attempt.fit,
+        )
     found = record.of(evidence, findings, decision, request.summary)
     if decision.verdict in PASSING:
         found["summary"] = request.summary.table(fit, evidence.log_weight, r_hats)
-    elif decision.verdict == "resample":
+    elif attempt:
         found["recommendation"] = advice.advise(evidence, failed=True)
-        found["advice"] = found["recommendation"].pop("advice")
+        found["advice"], found["repair"] = found["recommendation"].pop("advice"), attempt.entry()
     else:
         found["recommendation"] = {"message": decision.remedy}
-    return found, evidence
+    return found, evidence, None

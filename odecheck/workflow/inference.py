@@ -44,21 +44,22 @@ def expectation(fit: Fit, log_weight: Array, function: Callable[..., Any]) -> Ex
 
 
 def resample(
-    fit: Fit, groups: dict[str, xr.Dataset], log_weight: Array, rng: np.random.Generator
+    fit: Fit, groups: dict[str, xr.Dataset], log_weight: Array, like: Fit, rng: np.random.Generator
 ) -> xr.DataTree:
-    rows = summary.resample(np.exp(log_weight).ravel(), fit.size, rng).reshape(fit.shape)
+    """With the chains and the number of draws that `like` has."""
+    rows = summary.resample(np.exp(log_weight).ravel(), like.size, rng).reshape(like.shape)
     chosen = {
         dim: xr.Variable(("_chain", "_draw"), index)
         for dim, index in zip(SAMPLE_DIMS, np.divmod(rows, fit.shape[1]), strict=True)
     }
     result = {"/": xr.Dataset(attrs=fit.attrs | {RESAMPLED: 1})}
     for name, dataset in groups.items():
-        if name == "odecheck" or name.startswith("warmup"):
+        if name.startswith(("odecheck", "warmup")):
             continue
         if fit.has_all_draws(dataset) and not name.startswith("prior"):
             dataset = dataset.drop_vars(SAMPLE_DIMS, errors="ignore").compute().isel(chosen)
             dataset = dataset.rename(_chain="chain", _draw="draw")
-            dataset = dataset.assign_coords(fit.coords).transpose(*SAMPLE_DIMS, ...)
+            dataset = dataset.assign_coords(like.coords).transpose(*SAMPLE_DIMS, ...)
             dataset = dataset.assign_attrs({RESAMPLED: 1})
         result[name] = dataset
     return xr.DataTree.from_dict(result)

@@ -4,7 +4,7 @@ import hashlib
 import math
 import platform
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
@@ -15,26 +15,29 @@ import numpy as np
 from odecheck.arrays import Draws
 from odecheck.checks.evidence import Evidence
 from odecheck.checks.verdict import Decision
-from odecheck.findings import Check, Finding, Note
+from odecheck.errors import listing
+from odecheck.findings import CLAIMS, Check, Fault, Finding, Note
 from odecheck.models.target import Adjustable
 from odecheck.stats.psis import k_hat_threshold
 from odecheck.version import __version__
 from odecheck.workflow import figures
+from odecheck.workflow.repair.steps import Repair
 from odecheck.workflow.summaries import Summary
 
-FORMAT_VERSION = 1
+# Only a repaired result is written as version 2, so that earlier releases still open the others.
+FORMAT_VERSION, PLAIN_VERSION = 2, 1
 _OF_LAST_RUNG = ("k_hat", "ess", "relative_efficiency", "shift_bound", "mae")
 _PACKAGES = ("numpy", "scipy", "xarray", "arviz-stats", "llvmlite", "stanli", "scikit-sundae")
 
 
 def blank() -> dict[str, Any]:
-    """Every field, in order, as it stands when an audit stops before it gets there."""
+    """The fields of every version, in order, as they stand before an audit gets to them."""
     fields = """verdict cause reason recommendation baseline k_hat k_hat_threshold ess relative_efficiency
         shift_bound mae mae_source mae_draws chains draws r_hat zero_weights precision noise_floor summary
         ci_prob ci_kind advice model provenance"""
     lists = ("ladder", "checks", "errors", "failures", "warnings")
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": PLAIN_VERSION,
         **dict.fromkeys(fields.split()),
         "converged": False,
         **{name: [] for name in lists},
@@ -53,6 +56,7 @@ def of(
     found |= {"ci_prob": summary.ci_prob, "ci_kind": summary.ci_kind}
     found["r_hat"] = max(evidence.r_hats.values(), default=None)
     found["checks"] = [check._asdict() for check in findings if isinstance(check, Check)]
+    found["claims"], found["repair"] = _claims(findings, decision), None
     found["warnings"] = [note.text for note in findings if isinstance(note, Note)]
     found["model"] = target.describe() | {
         "description": target.description,
@@ -76,6 +80,40 @@ def of(
             "slice": figures.likelihood_slice(fit, target, last),
         }
     return found
+
+
+def of_repaired(
+    evidence: Evidence, findings: Sequence[Finding], before: Decision, summary: Summary, repair: Repair
+) -> dict[str, Any]:
+    """The weights and the ladder are still those of the fit's own draws."""
+    assert repair.fit is not None
+    table, kept = summary.repaired(evidence.fit, repair.fit), repair.fit.names()
+    shift = max((abs(row["shift"]) for row in table.values()), default=0.0)
+    fault = "cut this posterior off" if before.cause == "cut_off" else "changed this posterior"
+    reason = f"The solver {fault}, moving a mean by {shift:.2g} sd. The draws were moved to the accurate one."
+    # What was found of the old draws alone no longer holds.
+    findings = [f for f in findings if isinstance(f, Note) or f.claim not in ("coverage", "chains")]
+    findings += repair.findings
+    if lost := [name for name in evidence.fit.names() if name not in kept]:
+        findings.append(Note(f"The repaired draws lack {listing(lost)}, which cannot be computed again."))
+    summary = replace(summary, names=[name for name in summary.names if name in kept])
+    found = of(evidence, findings, Decision("repaired", before.cause, reason), summary)
+    return found | {"format_version": FORMAT_VERSION, "summary": table, "repair": repair.entry()}
+
+
+def _claims(findings: Sequence[Finding], decision: Decision) -> list[dict[str, Any]]:
+    """For each claim, whether it holds (None if nothing shows either way), and on what evidence."""
+    rows = []
+    for claim in CLAIMS:
+        checks = [found for found in findings if isinstance(found, Check) and found.claim == claim]
+        failed = any(isinstance(found, Fault) and found.claim == claim for found in findings)
+        details = [check.detail for check in checks if check.passed != failed]
+        if claim == "coverage" and decision.cause == "heavy_weights" and decision.verdict == "resample":
+            failed, details = True, ["the weights rest on too few draws"]
+        rows.append(
+            {"claim": claim, "holds": False if failed else bool(details) or None, "evidence": details}
+        )
+    return rows
 
 
 def strict(value: Any) -> Any:

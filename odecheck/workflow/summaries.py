@@ -2,11 +2,12 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from odecheck.arrays import Array
+from odecheck.checks.chains import r_hats
 from odecheck.errors import InputError, listing, suggestion
 from odecheck.fits.fit import Fit
 from odecheck.stats.summary import summarise
@@ -52,10 +53,27 @@ class Summary:
         if self.ci_kind not in ("eti", "hdi"):
             raise InputError(f"--ci-kind must be eti or hdi, not {self.ci_kind!r}.")
 
-    def table(self, fit: Fit, log_weight: Array, r_hats: dict[str, float]) -> dict[str, dict[str, float]]:
+    def table(self, fit: Fit, log_weight: Array, r_hat: dict[str, float]) -> dict[str, dict[str, float]]:
         rows: dict[str, dict[str, float]] = {}
         for labels, values in fit.stacked(fit.columns(self.names)):
             found = summarise(values, log_weight.reshape(fit.shape), self.ci_prob, self.ci_kind)
-            found["r_hat"] = np.array([r_hats.get(label, np.nan) for label in labels])
+            found["r_hat"] = np.array([r_hat.get(label, np.nan) for label in labels])
             rows |= {label: {n: float(x[i]) for n, x in found.items()} for i, label in enumerate(labels)}
         return rows
+
+    def repaired(self, old: Fit, new: Fit) -> dict[str, dict[str, float]]:
+        """The table of `new` draws, with the `old` ones as uncorrected. It has only what both have."""
+        both = replace(self, names=[name for name in self.names if name in new.names()])
+        before, after = (
+            both.table(fit, even_weights(fit), found)
+            for fit, found in ((old, {}), (new, r_hats(new, both.names)))
+        )
+        for label, row in after.items():
+            row |= {name: value for name, value in before[label].items() if name.endswith("_uncorrected")}
+            sd = row["sd"] or np.inf
+            row["shift"] = (row["mean"] - row["mean_uncorrected"]) / sd
+        return after
+
+
+def even_weights(fit: Fit) -> Array:
+    return np.full(fit.shape, -np.log(fit.size))
