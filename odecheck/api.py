@@ -13,6 +13,7 @@ from odecheck.checks.baseline import BASELINES
 from odecheck.errors import InputError
 from odecheck.fits.data import data_sources, read_data
 from odecheck.fits.read import fit_paths, read_fit
+from odecheck.fits.weighted import refuse_unexplained
 from odecheck.models.choices import Choices
 from odecheck.models.declared.model import Approximation
 from odecheck.models.load import load_target
@@ -34,6 +35,9 @@ def audit(
     model: Any,
     *,
     data: Any = None,
+    warmup: int | None = None,
+    thin: int | None = None,
+    weights: str | None = None,
     solver: Solver | str | None = None,
     tol: float | None = None,
     rtol: float | None = None,
@@ -73,10 +77,15 @@ def audit(
         data that returns one. A model.py is code, and is run.
     data
         A JSON, R dump or CSV file, a mapping, or a list of those. It goes on top of the fit's own.
+    warmup, thin
+        Drop so many draws from the start of each chain, for a file that does not mark its warm-up; and
+        keep every so-manyth of the rest.
+    weights
+        The column that weighs the fit's rows, or ``"none"``. By default one is looked for.
     solver, tol, rtol, atol, steps, step_size, max_steps
         The solver that the fit was sampled with. They override the model's.
     reference
-        The accurate solver: ``"auto"``, ``"dop853"``, or any solver that can be replayed.
+        The accurate solver: ``"auto"``, ``"dop853"``, ``"rodas5p"``, or most solvers that can be replayed.
     ladder
         The accuracies to solve at, loosest first. By default they tighten until nothing changes.
     baseline
@@ -121,13 +130,14 @@ def audit(
     if baseline not in (None, *BASELINES):
         raise InputError(f"--baseline must be one of {', '.join(BASELINES)}, not {baseline!r}.")
 
-    draws = read_fit(fit)
+    draws = read_fit(fit, warmup=warmup, thin=thin, weights=weights)
     selection = var_names, filter_vars
     summaries.select(draws, [], *selection)
     settings = dict(tol=tol, rtol=rtol, atol=atol, steps=steps, step_size=step_size, max_steps=max_steps)  # noqa: C408
     choices = Choices(solver, settings, reference, _names(refine), _names(as_written))
     loaded = load_target(model, draws, read_data(data, draws.data()), choices)
     target = loaded.target
+    refuse_unexplained(draws, target.parameters)
     outputs.check([*draws.files, *loaded.files])
     summary = replace(summary, names=summaries.select(draws, target.summarised(draws), *selection))
     request = Request(given_rungs(ladder, target.ladder), baseline, summary, bool(repair))
@@ -141,8 +151,9 @@ def audit(
     files = {"fit": draws.files, "model": loaded.files, "data": data_files}
     found["provenance"] = record.provenance(files, draws_of(draws, target, slice(None)))
     inputs = [path for paths in files.values() for path in paths]
-    weights = evidence.log_ratio, evidence.log_weight
-    result = Audit(record.strict(found), draws, *weights, evidence, inputs, repaired)
+    result = Audit(
+        record.strict(found), draws, evidence.log_ratio, evidence.log_weight, evidence, inputs, repaired
+    )
     outputs.write(result)
     return result
 

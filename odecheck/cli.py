@@ -53,6 +53,9 @@ def _together(*decorators: Decorator) -> Decorator:
 _inputs = _together(
     click.argument("paths", nargs=-1, type=_PATH, metavar="FIT... MODEL", callback=_fit_and_model),
     _option("--data", "FILE", _PATH, "JSON, R dump or CSV, on top of the fit's own data.", multiple=True),
+    _option("--warmup", "N", int, "Drop this many draws from the start of each chain."),
+    _option("--thin", "K", int, "Keep every K-th draw."),
+    _option("--weights", "NAME", str, "The column that weighs the fit's rows, or `none`."),
     _option("--solver", "NAME", str, "What the fit used: stan:bdf, scipy:RK45, rk4, diffrax:tsit5, ..."),
     _option("--tol", "X", float, "Its relative and absolute tolerance."),
     _option("--rtol", "X", float, "Its relative tolerance."),
@@ -60,7 +63,7 @@ _inputs = _together(
     _option("--steps", "K", int, "Its fixed steps between output times."),
     _option("--step-size", "H", float, "Its fixed step."),
     _option("--max-steps", "N", int, "Its step limit."),
-    _option("--reference", "NAME", str, "The accurate solver: auto, dop853, cvode:bdf, ...", default="auto"),
+    _option("--reference", "NAME", str, "The accurate solver: auto, dop853, rodas5p, ...", default="auto"),
     _option("--ladder", "X,Y,...", str, "Fix the reference's accuracies, loosest first.", callback=_ladder),
     _option("--baseline", "NAME", str, "Force lp, log_likelihood or replay."),
     _option("--refine", "A,B,...", str, "What sets the accuracy of a model's own solver.", multiple=True),

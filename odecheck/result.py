@@ -17,7 +17,7 @@ from odecheck.errors import InputError
 from odecheck.files import check_outputs, write_file
 from odecheck.findings import PASSING, Verdict
 from odecheck.fits.fit import SAMPLE_DIMS, Fit, stamp
-from odecheck.fits.read import read_fit
+from odecheck.fits.read import open_fit
 from odecheck.fits.text import parse_json, read_text, require_file
 from odecheck.fits.write import write_netcdf
 from odecheck.outputs import PathLike
@@ -294,7 +294,7 @@ class Audit:
 def load(path: PathLike) -> Audit:
     """Open what `--output` or `--json` wrote. Nothing is solved, and the model is not needed."""
     file = Path(path).expanduser()
-    fit = read_fit(file) if file.is_dir() or require_file(file).startswith(b"\x89HDF") else None
+    fit = open_fit(file) if file.is_dir() or require_file(file).startswith(b"\x89HDF") else None
     group = None if fit is None else fit.groups.get("odecheck")
     not_ours = InputError(
         f"{file} holds no odecheck result. Give a file that `audit` wrote with --output or --json."

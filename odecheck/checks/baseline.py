@@ -9,7 +9,7 @@ from odecheck.checks import model
 from odecheck.checks.comparison import Comparison
 from odecheck.checks.evidence import Baseline, Evidence
 from odecheck.errors import InputError
-from odecheck.findings import Fault, Finding, Note
+from odecheck.findings import Check, Fault, Finding, Note
 from odecheck.models.target import draws_of, log_prior
 
 BASELINES = ("lp", "log_likelihood", "replay")
@@ -68,6 +68,16 @@ def check(evidence: Evidence) -> list[Finding]:
     if verified.get("lp", baseline.name == "lp") and comparison.reading and comparison.reading.note:
         findings.append(Note(comparison.reading.note))
     return findings
+
+
+def support(evidence: Evidence) -> list[Finding]:
+    """Once the baseline is final, as rounding in the fit can change it."""
+    baseline, solver = evidence.baseline, evidence.target.description
+    if baseline.stored is not None:
+        return [Check("baseline", "baseline", True, f"{baseline.stored.name} is the sampler's own")]
+    exact = baseline.checks and not evidence.comparison.inexact
+    detail = f"{solver} is replayed" + (", and gives what the fit stores" if exact else " as it was stated")
+    return [Check("baseline", "baseline", True, detail)]
 
 
 def rounding_noise(evidence: Evidence, accuracy: Any) -> tuple[float, float]:

@@ -64,7 +64,12 @@ class _Probe:
         # A stored baseline may differ from a replay by a constant.
         some = spread(len(posterior.rows), 16)
         rows, ratios = posterior.rows[some], evidence.log_ratio
-        replayed = evidence.rungs[-1].density[rows] - posterior.sampled(posterior.points[some])
+        posterior.limited = True
+        own = posterior.sampled(posterior.points[some])
+        if np.isnan(own).sum() > 1:  # the sampler accepted these, so it had a higher limit than was stated
+            posterior.limited = False
+            own = posterior.sampled(posterior.points[some])
+        replayed = evidence.rungs[-1].density[rows] - own
         offsets = (replayed - ratios[rows])[np.isfinite(replayed)]
         self._limit = ratios.max() + (np.median(offsets) + offsets.std() if len(offsets) else np.inf) + MARGIN
 

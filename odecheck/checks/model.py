@@ -2,42 +2,44 @@
 
 from odecheck.checks.comparison import Comparison
 from odecheck.checks.evidence import Evidence
-from odecheck.findings import Check, Fault, Finding, Note
+from odecheck.findings import Check, Fault, Finding
 
 
 def compare(comparison: Comparison, baseline: str, forced: bool) -> list[Check]:
     """The model against all that the fit stores."""
     density, likelihood = comparison.target.baselines.density, comparison.usable_likelihood
     if density == "either":  # it need only match one
-        checks = [comparison.log_likelihood(likelihood)] if likelihood else []
-        checks += [comparison.reading.check] if comparison.reading and comparison.reading.check else []
+        found = [comparison.log_likelihood(likelihood)] if likelihood else []
+        checks = [check for check in (*found, comparison.reading and comparison.reading.check) if check]
         passed = [check for check in checks if check.passed]
         return passed if passed or forced else checks
-    checks = []
-    if comparison.possible and comparison.target.quantities.stored:
-        checks.append(comparison.solution())
-    if comparison.possible and likelihood and density == "likelihood":
-        checks.append(comparison.log_likelihood(likelihood))
+    found = [comparison.log_likelihood(likelihood)] if likelihood and density == "likelihood" else []
     has_lp = comparison.lp is not None and not comparison.target.baselines.why_no_lp
     # Without lp, only the log-likelihood can show that the observations are the fit's.
-    if not has_lp and likelihood and (generated := comparison.generated_log_likelihood(likelihood)):
-        checks.append(generated)
+    if not has_lp and likelihood:
+        found.append(comparison.generated_log_likelihood(likelihood))
+    solution = comparison.possible and comparison.target.quantities.stored
     # Forcing another baseline is the way round a `log_prior` that is in doubt.
-    if has_lp and (baseline == "lp" or density == "whole" or not checks) and comparison.reading:
-        checks += [comparison.reading.check] if comparison.reading.check else []
+    if (
+        has_lp
+        and (baseline == "lp" or density == "whole" or not (any(found) or solution))
+        and comparison.reading
+    ):
+        whole = comparison.reading.check
+        if whole and whole.passed and not comparison.inexact and comparison.target.baselines.replayable:
+            found = [check for check in found if check and check.passed]  # it may lack a term, as in PyMC
+        found.append(whole)
+    checks = [check for check in (comparison.solution() if solution else None, *found) if check]
+    if baseline == "replay" and comparison.inexact and not comparison.replay_is_harmless():
+        detail = f"a replay of {comparison.target.description} is not exact, and so cannot be the baseline"
+        checks.append(Check("model", "replay", False, detail))
     return checks
 
 
 def check(evidence: Evidence) -> list[Finding]:
-    target, comparison, checks = evidence.target, evidence.comparison, evidence.baseline.checks
+    target, checks = evidence.target, evidence.baseline.checks
     findings: list[Finding] = [*checks]
     if failed := [check for check in checks if not check.passed]:
         reason = f"The model does not reproduce the fit: {'; '.join(check.detail for check in failed)}."
         findings.append(Fault("model", "model_check", reason, target.remedy("model_check", checks)))
-    elif evidence.baseline.name and not checks:
-        why = "the fit stores nothing that the model can be compared with"
-        if not comparison.possible:
-            why = f"{target.description} can be neither replayed nor imitated; give its tolerance"
-        note = f"The model could not be checked against the fit: {why}. The verdict takes it on trust."
-        findings.append(Note(note))
     return findings

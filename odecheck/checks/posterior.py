@@ -11,7 +11,7 @@ from odecheck.arrays import Array, spread
 from odecheck.errors import InputError
 from odecheck.fits.fit import Fit
 from odecheck.models.space import has_prior, spaces_of
-from odecheck.models.target import Space, Target, draws_of
+from odecheck.models.target import Limited, Space, Target, draws_of
 from odecheck.stats.moves import Shape, imbalance
 from odecheck.stats.summary import independence
 
@@ -26,6 +26,7 @@ class Posterior:
     def __init__(self, fit: Fit, target: Target, accuracy: Any) -> None:
         self.fit, self.target, self.accuracy = fit, target, accuracy
         self.spaces, self.has_prior = spaces_of(target, fit), has_prior(target)
+        self.limited = False  # whether the fit's solver is run with its step limit
         self.on_solve: Callable[[], None] = lambda: None
 
     @property
@@ -62,7 +63,12 @@ class Posterior:
         return found
 
     def sampled(self, points: Array) -> Array:
-        return _guarded(lambda u: self.target.as_sampled(self.space.draws(u)).log_density, points)
+        run = (
+            self.target.as_limited
+            if self.limited and isinstance(self.target, Limited)
+            else self.target.as_sampled
+        )
+        return _guarded(lambda u: run(self.space.draws(u)).log_density, points)
 
     def prior(self, points: Array, space: Space | None = None) -> Array:
         return _guarded((space or self.space).log_prior, points)

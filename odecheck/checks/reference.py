@@ -1,5 +1,6 @@
 """The claim that the reference is the exact model: it solves every draw, converges, and is confirmed."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,10 @@ from odecheck.arrays import Array, spread
 from odecheck.checks.evidence import Evidence
 from odecheck.checks.verdict import spread_of, too_heavy
 from odecheck.errors import InputError
-from odecheck.findings import Check, Fault, Finding, Note
+from odecheck.findings import Check, Fault, Finding
 from odecheck.fits.fit import Fit
-from odecheck.models.target import CrossChecked, Evaluation, Target, draws_of
-from odecheck.stats.convergence import SETTLED, Rung, hopeless, settled
+from odecheck.models.target import CrossChecked, Evaluation, Ladder, Target, draws_of
+from odecheck.stats.convergence import ROUNDING, SETTLED, Rung, hopeless, order_shows, settled
 
 AGREEMENT = 0.01  # in the log-likelihood
 
@@ -24,12 +25,40 @@ def check(evidence: Evidence) -> list[Finding]:
         stopped, failed_in = evidence.solved["stopped"], evidence.solved["failed_in"]
         found = Evaluation(last.density, np.empty(0), last.failed, stopped=stopped, failed_in=failed_in)
         return [failed_solves(evidence, np.arange(fit.size), found)]
-    evidence.converged = settled(evidence.rungs, target.ladder.extrapolates)
+    evidence.converged = converged(evidence.rungs, target.ladder)
     if evidence.converged:
-        return _confirmation(fit, target, last)
+        return [_agreement(evidence), *confirmation(fit, target, last)]
     if decided_early(evidence):
-        return [Note("The ladder stopped short of converging, as no further rung could change the verdict.")]
+        return [
+            Check(
+                "reference",
+                "ladder",
+                True,
+                "it stops short of converging, as no rung could change the verdict",
+            )
+        ]
     return [_not_converged(evidence)]
+
+
+def converged(rungs: Sequence[Rung], ladder: Ladder, margin: float = 1.0) -> bool:
+    """A tolerance bounds the error itself. A grid, or a user's own accuracy, must show that it falls."""
+    by_tolerance = not (ladder.extrapolates or ladder.listed)
+    return settled(rungs, ladder.extrapolates, margin) and (by_tolerance or order_shows(rungs))
+
+
+def _agreement(evidence: Evidence) -> Check:
+    *earlier, before, last = evidence.rungs
+    rungs = " and ".join(
+        f"{r.accuracy:g}" if isinstance(r.accuracy, float) else str(r.accuracy) for r in (before, last)
+    )
+    detail = f"{evidence.target.ladder.name} {rungs} agree to {last.change:.1g} in the log ratios"
+    if before.draws:
+        detail += f" of {before.draws} draws, the extreme ones among them"
+    if earlier and evidence.target.ladder.extrapolates and 0 < last.change < before.change < np.inf:
+        first, second = before.accuracy, last.accuracy
+        order = np.log(before.change / last.change) / abs(np.log(second / first))
+        detail += f", with an error of order {order:.1f}" if last.change > ROUNDING else ""
+    return Check("reference", "ladder", True, detail)
 
 
 def decided_early(evidence: Evidence) -> bool:
@@ -62,12 +91,17 @@ def _not_converged(evidence: Evidence) -> Fault:
     if len(evidence.rungs) > 1:
         what = f"the log ratios by {last.change:.2g}" if last.change > SETTLED else "the MAE or Pareto k"
         reason = f"The ladder did not converge: its last rung still changed {what}."
+        if settled(evidence.rungs, evidence.target.ladder.extrapolates):
+            reason = (
+                f"The ladder did not converge: its last rung changed the log ratios by only "
+                f"{last.change:.2g}, but such changes do not shrink from rung to rung, and may add up."
+            )
     chosen = evidence.fixed_ladder or evidence.target.ladder.listed
     remedy = "Add tighter rungs to the ladder." if chosen else evidence.target.remedy("not_converged")
     return Fault("reference", "not_converged", reason, remedy)
 
 
-def _confirmation(fit: Fit, target: Target, rung: Rung) -> list[Finding]:
+def confirmation(fit: Fit, target: Target, rung: Rung) -> list[Finding]:
     """Solve the draws that weigh most by an independent method, if there is one."""
     if not isinstance(target, CrossChecked):
         return []

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from odecheck.checks.evidence import Evidence
+from odecheck.digits import apart
 from odecheck.findings import CLAIMS, Fault, Finding, Verdict
 from odecheck.stats.psis import NEGLIGIBLE_SHIFT, Weights, k_hat_threshold
 from odecheck.stats.summary import independence
@@ -52,9 +53,9 @@ def too_heavy(spread: Spread | None) -> str | None:
     if spread is None or spread.shift_bound <= NEGLIGIBLE_SHIFT:
         return None
     if spread.k_hat > (threshold := k_hat_threshold(spread.draws)):
-        return f"Pareto k is {spread.k_hat:.2f}, above {threshold:.2f}"
+        return "Pareto k is {}, above {}".format(*apart(spread.k_hat, threshold))
     if spread.ess < MIN_ESS:
-        return f"the weights leave {spread.ess:.0f} effective draws, under {MIN_ESS}"
+        return "the weights leave {} effective draws, under {}".format(*apart(spread.ess, MIN_ESS, 0))
     return None
 
 

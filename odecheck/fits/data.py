@@ -1,7 +1,9 @@
 """The data that a model is built from: the fit's own, with the user's on top."""
 
 import os
+import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -52,8 +54,10 @@ class Data(Mapping[str, Any]):
                         f"{limits.DATA_ENTRIES:,}. Give a smaller one with --data."
                     )
                 with reading(name, "The fit"):
+                    value = _dated(value)
                     value = value.values.astype(float) if value.dtype.kind == "f" else value.values
-                value = value.item() if lone or not value.ndim else value
+                if lone or not value.ndim:
+                    value = value.flat[0] if value.dtype.kind in "mM" else value.item()
             self.used[name] = value
         return self.used[name]
 
@@ -73,6 +77,16 @@ class Data(Mapping[str, Any]):
 
     def _peek(self, name: str) -> Any:
         return self.used[name] if name in self.used else Data({name: self._values[name]})[name]
+
+
+def _dated(variable: xr.Variable) -> xr.Variable:
+    """Dates and durations as they were before netCDF made numbers of them. A bare unit is only a label."""
+    if str(variable.attrs.get("dtype")).startswith("timedelta64"):
+        return xr.coders.CFTimedeltaCoder().decode(variable)
+    if re.match(r"\w+ since \d", str(variable.attrs.get("units"))):
+        with suppress(ValueError, OverflowError):  # another calendar, or no unit of time
+            return xr.coders.CFDatetimeCoder(use_cftime=False).decode(variable).compute()
+    return variable
 
 
 def _small(value: Any) -> bool:

@@ -15,9 +15,15 @@ from odecheck.arrays import Array
 from odecheck.errors import InputError, listing, suggestion
 from odecheck.fits.sampler import Sampler as Sampler
 
-LOG_DENSITY_NAMES = ("lp", "lp__", "logp", "logjoint", "potential_energy")
+# In order of preference. Some are negated, and Turing's `log_density` is of unconstrained parameters.
+_LOG_DENSITIES = """lp__ lp logjoint log_joint logposterior log_posterior log_prob logprob lnprob
+    log_probability lnprobability log_post logpost lnpost logpdf minuslogpost neglogpost potential_energy
+    log_density logdensity logp"""
+LOG_DENSITY_NAMES = tuple(_LOG_DENSITIES.split())
 LOG_LIKELIHOOD_NAME = "log_lik"
 SAMPLE_DIMS = ("chain", "draw")
+STORED_AS = {"chain": "emcee_chain"}  # a variable that has the name of a dimension
+_KNOWN_AS = {stored: name for name, stored in STORED_AS.items()}
 KEPT_BYTES = 32 * 2**20
 COLUMNS_AT_ONCE = 128
 
@@ -60,6 +66,15 @@ def reading(name: str, label: str) -> Iterator[None]:
         raise InputError(f"{label} is damaged: `{name}` cannot be read ({error}). Copy it again.") from None
 
 
+@dataclass(frozen=True, eq=False)
+class Particles:
+    """The weighted rows that a fit's draws were resampled from."""
+
+    name: str  # of the weights
+    log_weights: Array  # (run, row)
+    independent: bool  # or else they were in sequence, as a Markov chain's
+
+
 @dataclass(eq=False)
 class Fit:
     """ArviZ's groups, possibly still on disk. Draws are numbered chain by chain."""
@@ -69,10 +84,15 @@ class Fit:
     files: list[Path] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     attrs: dict[str, object] = field(default_factory=dict)
-    incomplete: dict[str, str] = field(default_factory=dict)  # variables with columns missing, and which
+    unusable: dict[str, str] = field(default_factory=dict)  # what a model may not ask for, and why
+    whole: bool = True  # no draws were lost, or cut to make the chains equal
     netcdf: Path | None = None  # a file that holds exactly these groups
     stamp: tuple[int, int] | None = None  # of that file, when it was read
     sampler: Sampler = field(default_factory=Sampler)
+    particles: Particles | None = None
+    maybe_weights: list[str] = field(default_factory=list)  # variables that only a model can vouch for
+    aside: set[str] = field(default_factory=set)  # taken for the sampler's, until a model asks for them
+    _asked: set[str] = field(default_factory=set, repr=False, init=False)
     _kept: dict[tuple[str, str], Array] = field(default_factory=dict, repr=False, init=False)
 
     @property
@@ -99,16 +119,30 @@ class Fit:
     def names(self, group: str = "posterior") -> list[str]:
         """The group's numeric variables that have a value for each draw."""
         dataset = self.groups.get(group, xr.Dataset())
-        return [str(name) for name in dataset.data_vars if is_numeric(dataset.variables[name])]
+        names = (str(name) for name in dataset.data_vars if is_numeric(dataset.variables[name]))
+        return [_KNOWN_AS.get(name, name) for name in names]
+
+    def variable(self, name: str, group: str = "posterior") -> xr.Variable:
+        return self.groups[group].variables[STORED_AS.get(name, name)]
+
+    def _move(self, name: str, source: str, target: str) -> None:
+        self.groups[target] = self.groups.get(target, xr.Dataset()).assign({name: self.groups[source][name]})
+        self.groups[source] = self.groups[source].drop_vars(name)
+
+    def set_aside(self, name: str) -> None:
+        """Count a posterior variable among the sampler's statistics."""
+        if name not in self.names("sample_stats"):
+            self._move(name, "posterior", "sample_stats")
+            self.aside = self.aside | {name}
 
     def dims(self, name: str, group: str = "posterior") -> list[str]:
         """A variable's own dimensions, in the order in which the model that made it indexed them."""
-        variable = self.groups[group].variables[name]
+        variable = self.variable(name, group)
         own = [str(dim) for dim in variable.dims if dim not in SAMPLE_DIMS]
         return _numbered(own) or (own[::-1] if _column_major(variable) else own)
 
     def warn_if_reversed(self, name: str) -> None:
-        if _column_major(self.groups["posterior"].variables[name]):
+        if _column_major(self.variable(name)):
             self._warn_reversed(name, self.dims(name))
 
     def _warn_reversed(self, name: str, dims: list[str]) -> None:
@@ -121,7 +155,7 @@ class Fit:
             self.warnings.append(warning)
 
     def entry_shape(self, name: str, group: str = "posterior") -> tuple[int, ...]:
-        sizes = self.groups[group].variables[name].sizes
+        sizes = self.variable(name, group).sizes
         return tuple(sizes[dim] for dim in self.dims(name, group))
 
     def entries(self, name: str, group: str = "posterior") -> int:
@@ -164,7 +198,7 @@ class Fit:
         """(draw, ...) for the sorted `rows`. A large variable is read in part, and not kept."""
         if (group, name) in self._kept:
             return self._kept[group, name][rows]
-        variable = self.groups[group].variables[name]
+        variable = self.variable(name, group)
         order = (*SAMPLE_DIMS, *self.dims(name, group))
         shape = self.entry_shape(name, group)
         whole = isinstance(rows, slice) and rows == slice(None)
@@ -200,11 +234,13 @@ class Fit:
 
     def parameter(self, name: str) -> Array:
         """All draws of a posterior variable that a model needs, which must all be numbers."""
+        if name in self.unusable:
+            raise InputError(self.unusable[name])
+        if name in self.aside:
+            self._move(name, "sample_stats", "posterior")
+            self.aside = self.aside - {name}
+        self._asked.add(name)
         if name not in self.names():
-            if name in self.incomplete:
-                raise InputError(
-                    f"{self.label} has only part of `{name}`: {self.incomplete[name]}. Export it whole."
-                )
             raise InputError(
                 f"The model needs `{name}`, which {self.label} does not "
                 f"have.{suggestion(name, self.names())} The fit has {listing(self.names())}. Check that the "
@@ -226,9 +262,10 @@ class Fit:
     def log_density(self) -> tuple[str, str] | None:
         """(name, group) of the sampler's log density, whatever its sign."""
         # A posterior's `lp` or `logp` may be the model's own, so those come last.
-        for group in ("sample_stats", "posterior"):
-            for name in ("lp__", *LOG_DENSITY_NAMES):
-                if name in self.names(group) and self.entries(name, group) == 1:
+        for group, parameters in (("sample_stats", set()), ("posterior", self._asked)):
+            names = set(self.names(group)) - parameters
+            for name in LOG_DENSITY_NAMES:
+                if name in names and self.entries(name, group) == 1:
                     values = self.values(name, group=group)
                     # Stan writes zeros where it has none.
                     if np.isfinite(values).any() and values.any():
@@ -238,15 +275,15 @@ class Fit:
     def log_likelihoods(self) -> list[tuple[str, str]]:
         """(name, group) of each stored log-likelihood variable."""
         found = [(name, "log_likelihood") for name in self.names("log_likelihood")]
-        elsewhere = [(LOG_LIKELIHOOD_NAME, "posterior"), ("log_likelihood", "sample_stats")]
+        elsewhere = [(LOG_LIKELIHOOD_NAME, "posterior")]
+        elsewhere += [(name, "sample_stats") for name in ("log_likelihood", "loglikelihood")]
         return found or [(name, group) for name, group in elsewhere if name in self.names(group)][:1]
 
     def data(self) -> dict[str, xr.Variable]:
         """Observed and constant data, not yet read."""
         groups = [self.groups.get(group, xr.Dataset()) for group in ("constant_data", "observed_data")]
         data = {str(name): group.variables[name] for group in groups for name in group.data_vars}
-        posterior = self.groups["posterior"]
-        arrays = [posterior.variables[name] for name in self.names() if posterior.variables[name].ndim > 2]
+        arrays = [variable for variable in map(self.variable, self.names()) if variable.ndim > 2]
         reverse = bool(arrays) and all(map(_column_major, arrays))
         for name, variable in data.items():
             dims = list(map(str, variable.dims))

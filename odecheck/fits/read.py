@@ -13,9 +13,13 @@ from odecheck.fits.formats.from_tables import assemble, read_tables
 from odecheck.fits.formats.groups import from_groups, groups_of, read_netcdf
 from odecheck.fits.formats.join import join
 from odecheck.fits.formats.json_draws import read_json_draws
+from odecheck.fits.formats.pints import is_pints
+from odecheck.fits.formats.samplers_hdf5 import is_samplers_hdf5, read_samplers_hdf5
 from odecheck.fits.formats.zarr_store import read_zarr
+from odecheck.fits.layout import untangled
+from odecheck.fits.rows import trimmed
 from odecheck.fits.text import looks_like_json, peek, require_file
-from odecheck.fits.trim import trimmed
+from odecheck.fits.weighted import unweighted
 
 _TABLE = re.compile(r"\.(csv|tsv)(\.gz)?$", re.I)
 
@@ -36,9 +40,11 @@ def fit_paths(fit: Any) -> list[Path] | None:
     return None
 
 
-def read_fit(fit: Any, *, warmup: int | None = None, thin: int | None = None) -> Fit:
+def read_fit(
+    fit: Any, *, warmup: int | None = None, thin: int | None = None, weights: str | None = None
+) -> Fit:
     """The draws of the posterior, in the chains that made them."""
-    return trimmed(open_fit(fit), warmup, thin)
+    return trimmed(untangled(unweighted(open_fit(fit), weights)), warmup, thin)
 
 
 def open_fit(fit: Any) -> Fit:
@@ -63,7 +69,9 @@ def open_fit(fit: Any) -> Fit:
         skipped += others
     result = _read_files(files, label)
     if skipped:
-        result.warnings.append(f"Not read, as they are not Stan's draws: {listing(p.name for p in skipped)}.")
+        result.warnings.append(
+            f"Not read, as they are not the sampler's draws: {listing(p.name for p in skipped)}."
+        )
     return result
 
 
@@ -84,10 +92,11 @@ def _in_folder(folder: Path) -> tuple[list[Path], list[Path]]:
     except OSError as error:
         raise InputError(f"{folder} cannot be listed: {error.strerror}. Check its permissions.") from None
     tables = [path for path in entries if _TABLE.search(path.name) and path.is_file()]
-    stan = [path for path in tables if _is_stan_draws(path)]
+    own = [*filter(_is_stan_draws, tables)] or [*filter(is_pints, tables)]
     stored = [path for path in entries if path.suffix in (".nc", ".zarr")]
-    if stan or (tables and not stored):
-        return stan or tables, [path for path in tables if stan and path not in stan]
+    stored = stored or [p for p in entries if p.suffix in (".h5", ".hdf5") and is_samplers_hdf5(p)]
+    if own or (tables and not stored):
+        return own or tables, [path for path in tables if own and path not in own]
     if len(stored) == 1 and not tables:
         return stored, []
     found = f"holds {listing(p.name for p in stored + tables)}" if stored else "holds no CSV files of draws"
@@ -101,8 +110,18 @@ def _is_store(path: Path) -> bool:
     return marked or path.suffix in (".nc", ".nc4")
 
 
+def _read_store(path: Path) -> Fit:
+    if path.is_dir():
+        return read_zarr(path)
+    return (
+        read_samplers_hdf5(path)
+        if is_samplers_hdf5(path)
+        else from_groups(read_netcdf(path), path.name, path)
+    )
+
+
 def _read_stores(files: Sequence[Path], label: str) -> Fit:
-    fits = [read_zarr(p) if p.is_dir() else from_groups(read_netcdf(p), p.name, p) for p in files]
+    fits = [_read_store(path) for path in files]
     return fits[0] if len(fits) == 1 else join(fits, label)
 
 

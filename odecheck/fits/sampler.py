@@ -37,6 +37,17 @@ class Sampler:
         given = re.findall(r"--include[-_]paths[=\0]([^\0]+)", flags)
         return [path for paths in given for path in paths.split(",") if path]
 
+    def attributes(self) -> dict[str, str]:
+        """What a saved copy of a Stan fit needs, to say the same of itself."""
+        if self.library != "stan":
+            return {}
+        known = {
+            "stan_version": ".".join(map(str, self.version)),
+            "seed": "" if self.seed is None else str(self.seed),
+        }
+        known |= {"inference_library": "stan", "stancflags": self.settings.get("stancflags", "")}
+        return {name: text for name, text in known.items() if text}
+
 
 def _texts(value: object) -> list[str]:
     """An attribute as text. ArviZ keeps a list of each setting, with an item for each chain."""

@@ -1,30 +1,51 @@
 """An `Approximation`, bound to a fit: the user's own numerics, draw by draw."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
-from odecheck.arrays import Array, Draws, count
+from odecheck.arrays import Array, Draws, count, take
 from odecheck.errors import InputError
-from odecheck.findings import Check
+from odecheck.findings import Check, Fault, Finding
 from odecheck.models.declared.model import Approximation
 from odecheck.models.draw import Draw, Pilot, draw_at
 from odecheck.models.quantities import Quantities, array_series
+from odecheck.models.refinement import finer
 from odecheck.models.target import Evaluation, Ladder, Target
 from odecheck.models.user_code import calling, flat_terms
 from odecheck.solvers.setting import Solver, line_to_paste, named
 
+_TIGHTEST = 1e-11  # past this tolerance, libraries warn or fail
 _MISMATCH = (
     "Check `used`, and have `evaluate` return the log-likelihood or log density that the fit stores. "
     "If it rightly returns something else, --baseline replay goes on without this check."
 )
 
 
+def _scalable(model: Approximation) -> float | None:
+    """`used`, if the accuracies are counts, sizes or tolerances, so that any finer one makes sense."""
+    given = [model.used, *model.ladder]
+    if not all(isinstance(x, Real) and not isinstance(x, bool) and 0 < float(x) < np.inf for x in given):
+        return None
+    steps = np.diff(np.log2(np.array(given, dtype=float)))
+    if (steps < 0).all():
+        return float(model.used) if given[-1] > _TIGHTEST else None
+    # A level or a degree is small and goes up by ones, and a multiple of it might never finish.
+    counts = given[-1] >= 32 or (given[-1] >= 8 and (steps >= 1).all())
+    return (
+        int(model.used)
+        if counts and (steps > 0).all() and all(isinstance(x, Integral) for x in given)
+        else None
+    )
+
+
 class ApproximationTarget(Target):
     def __init__(self, model: Approximation, pilot: Pilot) -> None:
-        self._model, self.ladder = model, Ladder(model.ladder, "accuracy", "evaluate", listed=True)
+        self._model = model
+        self.ladder = Ladder(model.ladder, "accuracy", "evaluate", listed=True, own=_scalable(model))
         self.description = f"evaluate(p, {model.used})"
         shapes = {self._one(draw_at(pilot, i), model.used)[0].shape for i in range(min(4, len(pilot.rows)))}
         shape = shapes.pop()
@@ -67,6 +88,25 @@ class ApproximationTarget(Target):
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "approximation"}
+
+    def doubts(self, draws: Draws) -> list[Finding]:
+        """Rungs that agree are no evidence if `evaluate` takes no notice of them."""
+        few, used, own = take(draws, slice(4)), self._model.used, self.ladder.own
+        trials = list(self.ladder.rungs)
+        if own is not None:  # a largest step may not bind yet
+            trials.append(finer(own, 64))
+        if isinstance(used, float) or own is not None:  # and a root may be exact already
+            trials.append(1 if isinstance(own, int) else 0.1)
+        first = self.as_sampled(few)
+        for accuracy in trials:
+            with suppress(InputError):
+                found = self.accurate(few, accuracy)
+                pairs = (first.log_density, found.log_density), (first.values, found.values)
+                if not all(np.array_equal(*pair, equal_nan=True) for pair in pairs):
+                    return []
+        reason = f"`evaluate` gives the very same numbers at {used} and at every rung of `ladder`."
+        remedy = "Have it pass `accuracy` on to the solver, or add rungs that are fine enough to differ."
+        return [Fault("reference", "unchanged", reason, remedy)]
 
     def remedy(self, cause: str, checks: Sequence[Check] = ()) -> str:
         return _MISMATCH if cause == "model_check" else super().remedy(cause)

@@ -31,9 +31,9 @@ class Loaded:
 
 
 def _reference_name(name: str) -> str:
-    if str(name).lower() in ("auto", "dop853"):
+    if str(name).lower() in ("auto", "dop853", "rodas5p"):
         return name.lower()
-    if not (known := catalogue.row(name)).engine:
+    if not (known := catalogue.row(name)).engine or known.engine == "marching" or known.name == "pymc:ode":
         raise InputError(f"--reference {name} is not a solver that odecheck can run. Try auto or cvode:bdf.")
     return known.name
 

@@ -1,7 +1,7 @@
 """What the workflow needs from any kind of model, and what only some kinds can do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, Protocol, runtime_checkable
 
@@ -59,6 +59,7 @@ class Baselines:
     why_no_lp: str | None = None
     why_no_replay: str | None = None
     imitated: bool = False  # with no replay, `as_sampled` runs a method that errs about as much
+    method_known: bool = True  # or else nothing says what the solver's error should look like
     two_solves: bool = False  # what the fit saved is another solve than the sampler saw
 
     @property
@@ -117,6 +118,24 @@ class HasPrior(Protocol):
 @runtime_checkable
 class SolvesTwice(Protocol):
     def as_saved(self, draws: Draws) -> Evaluation: ...
+
+
+@runtime_checkable
+class Limited(Protocol):
+    def as_limited(self, draws: Draws) -> Evaluation:
+        """As sampled, and failing at the solver's step limit, which `as_sampled` leaves out."""
+
+
+@runtime_checkable
+class Revisable(Protocol):
+    def variants(self) -> Iterator[Target]:
+        """The same, with other options that the fit's solver may have had; the likeliest first."""
+
+
+@runtime_checkable
+class Coarsens(Protocol):
+    def in_single_precision(self, draws: Draws, solved: Evaluation) -> Array:
+        """The density of a solution, had all been computed in float32."""
 
 
 @runtime_checkable

@@ -12,8 +12,8 @@ import numpy as np
 
 from odecheck.errors import InputError
 from odecheck.fits.text import read_text
-from odecheck.solvers.system import user_line
 from odecheck.solvers.trace.symbols import is_symbolic, plain
+from odecheck.solvers.user_lines import user_line
 
 
 class _Located(InputError):

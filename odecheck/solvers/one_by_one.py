@@ -8,8 +8,11 @@ import numpy as np
 from odecheck import limits
 from odecheck.arrays import Array
 from odecheck.solvers.batch import Batch
+from odecheck.solvers.setting import Solver
 from odecheck.solvers.system import System
 from odecheck.solvers.timeline import Stepper, inside, moved_on
+
+PATIENCE = 2  # each such solve takes seconds, and the next draws are like these
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +24,7 @@ class Control:
     max_step: float = np.inf
     max_steps: int = limits.STEPS
     reference: bool = False  # keep off the ends of each stretch; a replay does as the sampler did
+    replayed: Solver | None = None  # for the options that only a replay has
 
 
 class Stopped(Exception):
@@ -35,6 +39,7 @@ class OneByOne(Stepper):
         super().__init__(batch)
         self.system, self.method, self.control = system, method, control
         self.window = (-np.inf, np.inf)
+        self.exhausted = 0  # solves in a row that used up their steps
 
     @abstractmethod
     def solve(self, draw: int, t0: float, y0: Array, times: Array, rate: Array | None) -> Array:
@@ -53,6 +58,8 @@ class OneByOne(Stepper):
                 self.window = low[i], high[i]
             states = np.empty((0, len(y)))
             try:
+                if self.control.reference and self.exhausted >= PATIENCE:
+                    raise Stopped(np.nan)
                 if len(times):
                     states = self.solve(i, float(t[i]), start, times, None if rate is None else rate[:, i])
             except Stopped as stop:

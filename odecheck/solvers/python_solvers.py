@@ -14,6 +14,7 @@ from scipy import integrate
 from odecheck.arrays import Array
 from odecheck.errors import InputError
 from odecheck.solvers.one_by_one import OneByOne, Stopped
+from odecheck.solvers.sensitivities import augmented
 
 Slope = Callable[[float, Array], Array]
 _ONE_THREAD = threading.RLock()  # standard output and the warning filters belong to the whole process
@@ -35,14 +36,23 @@ def _quiet() -> Iterator[None]:
 
 
 class PythonSolver(OneByOne):
-    """`method` is "odes:bdf", "scipy:odeint", "scipy:vode", or "scipy:" and a method of `solve_ivp`."""
+    """`method` is a row of the catalogue that Python runs, or "scipy:vode"."""
 
     def advance(self, t: Array, y: Array, stops: Array, rate: Array | None) -> Array:
+        self._last_outputs = self.batch.end
         with _ONE_THREAD, _quiet():
             return super().advance(t, y, stops, rate)
 
     def solve(self, draw: int, t0: float, y0: Array, times: Array, rate: Array | None) -> Array:
         function = self.system.bind(self.batch.args[:, draw])
+        n_states = len(y0)
+        if self.method == "pymc:ode" and self.system.program is not None:
+            function, y0 = augmented(self.system, self.batch.args[:, draw], y0)
+            rate = None if rate is None else np.r_[rate, np.zeros(len(y0) - n_states)]
+        self._first_step, self._end = None, times[-1]
+        if solver := self.control.replayed:
+            self._end = float(solver.end_of(times[-1], self._last_outputs[draw]))
+            self._first_step = solver.first_step and min(solver.first_step, self._end - t0)
         low, high = self.window
         calls, latest, allowed = 0, t0, 4 * self.control.max_steps + 100 * len(times)
 
@@ -57,27 +67,36 @@ class PythonSolver(OneByOne):
         method = self.method
         if method == "scipy:LSODA" and self.control.reference:
             method = "scipy:odeint"  # the same code, without Python between its steps
-        run = {"odes:bdf": self._odes, "scipy:odeint": self._odeint, "scipy:vode": self._vode}.get(method)
-        limited = run is None  # `solve_ivp` has no step limit of its own
+        runs = {"odes:bdf": self._odes, "scipy:odeint": self._odeint, "pymc:ode": self._odeint}
+        run = (runs | {"scipy:vode": self._ode, "scipy:dopri5": self._ode}).get(method)
+        failed, limited = False, run is None  # `solve_ivp` has no step limit of its own
         try:
-            return (run or self._solve_ivp)(slope, t0, y0, times)
+            return (run or self._solve_ivp)(slope, t0, y0, times)[:, :n_states]
         except Stopped as stop:
-            raise Stopped(latest if np.isnan(stop.at) else stop.at, stop.done) from None
+            failed = True
+            done = None if stop.done is None else stop.done[:, :n_states]
+            raise Stopped(latest if np.isnan(stop.at) else stop.at, done) from None
         finally:
             self.work[draw] += calls
+            self.exhausted = self.exhausted + 1 if failed and calls > self.control.max_steps else 0
 
     def _solve_ivp(self, slope: Slope, t0: float, y0: Array, times: Array) -> Array:
         c = self.control
         if not np.isfinite(slope(t0, y0)).all():
             raise Stopped(t0)
-        options = {"rtol": c.rtol, "atol": c.atol, "max_step": c.max_step}
+        options = {"rtol": c.rtol, "atol": c.atol, "max_step": c.max_step, "first_step": self._first_step}
+        states, done = np.empty((len(times), len(y0))), 0
+        # The loop of `solve_ivp`, which would go on to the end of a span that is longer than the outputs.
         try:
-            result = integrate.solve_ivp(slope, (t0, times[-1]), y0, self.method[6:], times, **options)
+            solver = getattr(integrate, self.method[6:])(slope, t0, y0, self._end, **options)
+            while done < len(times):
+                solver.step()
+                if solver.status == "failed":
+                    raise Stopped(np.nan, states[:done])
+                if (reached := int(np.searchsorted(times, solver.t, side="right"))) > done:
+                    states[done:reached], done = solver.dense_output()(times[done:reached]).T, reached
         except (ValueError, np.linalg.LinAlgError):  # NaN reached an implicit method's linear algebra
             raise Stopped(np.nan) from None
-        states = np.reshape(np.transpose(result.y), (-1, len(y0)))
-        if not result.success:
-            raise Stopped(np.nan, states)
         return states
 
     def _odeint(self, slope: Slope, t0: float, y0: Array, times: Array) -> Array:
@@ -85,6 +104,8 @@ class PythonSolver(OneByOne):
         options: dict[str, Any] = {"rtol": c.rtol, "atol": c.atol, "mxstep": c.max_steps}
         if c.max_step < np.inf:
             options["hmax"] = c.max_step
+        if self._first_step:
+            options["h0"] = self._first_step
         if c.reference:
             options["tcrit"] = times[-1:]
         states, info = integrate.odeint(slope, y0, [t0, *times], tfirst=True, full_output=True, **options)
@@ -95,11 +116,13 @@ class PythonSolver(OneByOne):
             raise Stopped(float(np.clip(info["tcur"][reached], t0, times[-1])), states[1 : reached + 1])
         return states[1:]
 
-    def _vode(self, slope: Slope, t0: float, y0: Array, times: Array) -> Array:
+    def _ode(self, slope: Slope, t0: float, y0: Array, times: Array) -> Array:
         c = self.control
         longest = c.max_step if c.max_step < np.inf else 0.0
         options = {"rtol": c.rtol, "atol": c.atol, "nsteps": c.max_steps, "max_step": longest}
-        solver = integrate.ode(slope).set_integrator("vode", method="bdf", with_jacobian=True, **options)
+        own = {"method": "bdf", "with_jacobian": True} if self.method == "scipy:vode" else {}
+        solver = integrate.ode(slope)
+        solver.set_integrator(self.method[6:], first_step=self._first_step or 0.0, **options, **own)
         solver.set_initial_value(y0, t0)
         states = np.empty((len(times), len(y0)))
         for k, time in enumerate(times):

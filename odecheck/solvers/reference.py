@@ -1,6 +1,7 @@
 """Solve accurately, restarting at every known switch."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -8,22 +9,33 @@ from odecheck import limits
 from odecheck.arrays import Array
 from odecheck.solvers import cvode
 from odecheck.solvers.batch import Batch, Solution
-from odecheck.solvers.compiled.dop853 import Dop853
+from odecheck.solvers.compiled import lanes
+from odecheck.solvers.compiled.dop853 import dop853
+from odecheck.solvers.compiled.rodas import rodas, suits
+from odecheck.solvers.layers import layered
 from odecheck.solvers.one_by_one import Control
 from odecheck.solvers.replay import adaptive, fixed_step, is_fixed_step
 from odecheck.solvers.setting import Solver
 from odecheck.solvers.system import System
 from odecheck.solvers.timeline import integrate
 
-LSODA = "scipy:LSODA"
+LSODA, RODAS = "scipy:LSODA", "rodas5p"
+_IN_LANES = {"dop853": dop853, RODAS: rodas}
+COMPILED = frozenset(_IN_LANES)
 
 
 def breakpoints(system: System, batch: Batch, *, centres: bool = False) -> Array:
-    """Declared and located switch times, (switch, draw), padded with inf; and the `centres` of pulses."""
+    """Known switch times, (switch, draw), sorted, padded with inf; and the `centres` of pulses."""
     parts = [np.empty((0, 1)) if batch.breakpoints is None else batch.breakpoints]
     if system.switches is not None:
         parts.append(system.switches.locate(batch.t0, batch.end, batch.args, centres))
-    return np.vstack([np.broadcast_to(part, (len(part), len(batch))) for part in parts])
+    elif system.scanned is not None:
+        parts.append(system.scanned[:, None])
+    # Shared times are kept once, as there may be one for each minute of a month.
+    parts = [part[:, :1] if (part == part[:, :1]).all() else part for part in parts]
+    width = max(part.shape[1] for part in parts)
+    times = np.sort(np.vstack([np.broadcast_to(part, (len(part), width)) for part in parts]), axis=0)
+    return np.broadcast_to(times, (len(times), len(batch)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +47,7 @@ class Reference:
     largest: Array | None = None
     max_step: float = np.inf
     stiff: bool = False
+    held: bool = False  # a state slides along a switch, so every solver needs layers
 
     def methods(self, system: System) -> list[str]:
         """What is tried on each draw, in order, until one finishes."""
@@ -46,7 +59,7 @@ class Reference:
             return [self.method]
         if system.program is None:
             return [LSODA]
-        return ["cvode:bdf", LSODA] if self.stiff else ["dop853", "cvode:bdf", LSODA]
+        return [RODAS, "cvode:bdf", LSODA] if self.stiff else ["dop853", RODAS, "cvode:bdf", LSODA]
 
     def atol(self, tolerance: float, n_states: int) -> Array:
         """In each state's own unit. One that decays away is followed further at each rung, not for ever."""
@@ -59,22 +72,37 @@ class Reference:
         breaks = breakpoints(system, batch, centres=True)
         if is_fixed_step(self.method):
             return fixed_step(system, batch, Solver(self.method, steps=int(accuracy)), breaks)
-        first, *others = self.methods(system)
+        first, methods = self.first(system), self.methods(system)
+        others = methods[methods.index(first) + 1 :]
         solution = self._run(first, system, batch, accuracy, breaks)
         for method in others:
             rows = np.flatnonzero(solution.failed)
-            if len(rows) and not (method.startswith("cvode:") and cvode.unavailable()):
+            if len(rows) and self._can_run(method, system):
                 solution.fill(rows, self._run(method, system, batch.take(rows), accuracy, breaks[:, rows]))
         return solution
+
+    def first(self, system: System) -> str:
+        return next(method for method in self.methods(system) if self._can_run(method, system))
+
+    def _can_run(self, method: str, system: System) -> bool:
+        if method == RODAS:
+            return system.program is not None and suits(system.program, system.n_states)
+        return not (method.startswith("cvode:") and cvode.unavailable())
 
     def _run(self, method: str, system: System, batch: Batch, tolerance: float, breaks: Array) -> Solution:
         atol = self.atol(tolerance, system.n_states)
         forced = float((batch.end - batch.t0).max()) / self.max_step
-        if method == "dop853" and system.program is not None:
+        if method != "dop853" and self.largest is not None and (self.held or method == RODAS):
+            system = layered(system, max(tolerance, 1e-13), tuple(self.largest.tolist()))
+        if method in COMPILED and system.program is not None and self._can_run(method, system):
             stops = len(batch.times) + len(batch.events) + len(breaks)
-            budget = limits.EXPLICIT_STEPS if self.method == "auto" else limits.STEPS
-            settings = system.program, tolerance, atol, self.max_step, budget + 50 * stops + 2 * forced
-            return integrate(batch, lambda b: Dop853(b, *settings), method, breaks)
+            budget = (
+                limits.STEPS if self.method != "auto" else limits.EXPLICIT_STEPS * (1 + 4 * (method == RODAS))
+            )
+            settings = lanes.Control(tolerance, atol, self.max_step, budget + 50 * stops + 2 * forced)
+            stepper = partial(_IN_LANES[method], program=system.program, control=settings)
+            return integrate(replace(batch, breakpoints=breaks), stepper, method, None)
+        method = "cvode:bdf" if method == RODAS else method  # its layers made it too large
         if method.startswith("cvode:") and cvode.unavailable():
             method = LSODA
         control = Control(max(tolerance, 3e-14), atol, self.max_step, reference=True)

@@ -9,21 +9,22 @@ import numpy as np
 from odecheck import limits
 from odecheck.arrays import Array
 from odecheck.errors import InputError
+from odecheck.solvers.stairs import Stairs, staircase, users_of
 from odecheck.solvers.trace.affine import Lines
-from odecheck.solvers.trace.graph import STATE, TIME, Graph, Program, operands
+from odecheck.solvers.trace.graph import COUNTS, STATE, TIME, Graph, Program, operands
 
 GRID = 4096
-_SWITCHING = ("lt", "le", "min", "max", "abs", "floor", "mod")
+_SWITCHING = ("lt", "le", "min", "max", "abs", "mod", *COUNTS)
 # A smooth pulse or step is one of these, of a straight line in time that is zero at its centre.
 _SHAPING = ("mul", "div", "pow", "exp", "tanh", "cosh", "erf", "erfc", "atan")
 
 
 @dataclass(frozen=True)
 class _Group:
-    """Switches of one kind: where a quantity crosses zero, or any whole number."""
+    """Switches of one kind: where a quantity crosses zero, or else the levels of one staircase."""
 
     program: Program  # slopes then intercepts if `straight`, else the quantities
-    whole_numbers: bool
+    stairs: Stairs | None
     straight: bool
     centres: bool  # nothing jumps there, but a solver that stops there cannot miss a pulse
 
@@ -33,34 +34,48 @@ class Switches:
 
     def __init__(self, graph: Graph, outputs: Sequence[int], n_states: int) -> None:
         self._n_states = n_states
-        self.on_state = False
-        lines = Lines(graph)
+        self.on_state = self.instants = False  # the latter if it tests the time for equality
+        self.thresholds: list[str] = []  # the lines at which it compares a state
+        lines, nodes = Lines(graph), graph.ancestors(outputs)
+        users = users_of(graph, nodes, outputs)
         depth: dict[int, int] = {}
-        found: dict[tuple[int, bool, bool, bool], set[int]] = defaultdict(set)
-        for index in graph.ancestors(outputs):
+        found: dict[tuple[int, bool, bool, int], set[int]] = defaultdict(set)
+        stairs: dict[int, Stairs] = {}
+        for index in nodes:
             op, args = graph.nodes[index][0], operands(graph.nodes[index])
             depth[index] = max((depth[arg] for arg in args), default=0)
             if op in _SHAPING and (op != "mul" or all(graph.depends[arg] & TIME for arg in args)):
                 for arg in args[op == "div" :]:
                     if (line := lines[arg]) and line[0] != graph.zero and lines[index] is None:
-                        found[depth[arg], False, True, True].add(arg)
+                        found[depth[arg], True, True, 0].add(arg)
+            if op == "eq" and graph.depends[index] & (TIME | STATE) == TIME and args[0] != args[1]:
+                line = lines[graph.apply("sub", *args)]
+                self.instants |= line is not None and line[0] != graph.zero and graph.zero not in args
             if op not in _SWITCHING:
                 continue
             if graph.depends[index] & STATE:
                 self.on_state = True
+                self.thresholds += [graph.lines.get(index, "")] if op in ("lt", "le") else []
             elif graph.depends[index] & TIME:
-                quantity = args[0] if len(args) == 1 else graph.apply("div" if op == "mod" else "sub", *args)
+                quantity = args[-1]
+                if len(args) > 1 and op != "search":
+                    quantity = graph.apply("div" if op in ("mod", "quotient") else "sub", *args)
                 line = lines[quantity]
                 if line is None or line[0] != graph.zero:
                     # A switch inside another's quantity is located first.
-                    found[depth[index], op in ("floor", "mod"), line is not None, False].add(quantity)
+                    level, counts = (depth[index], line is not None, False), op == "mod" or op in COUNTS
+                    found[*level, index if counts else 0].add(quantity)
+                    if counts:
+                        stairs[index], others = staircase(graph, index, quantity, users)
+                        found[*level, 0].update(others)
                     depth[index] += 1
         self._groups = []
-        for (_, whole_numbers, straight, centres), quantities in sorted(found.items()):
+        for (_, straight, centres, count), quantities in sorted(found.items()):
             nodes = sorted(quantities)
             if straight:
                 nodes = [line[part] for part in (0, 1) for q in nodes if (line := lines[q])]
-            self._groups.append(_Group(graph.freeze(nodes), whole_numbers, straight, centres))
+            if nodes:
+                self._groups.append(_Group(graph.freeze(nodes), stairs.get(count), straight, centres))
 
     @property
     def exact(self) -> bool:
@@ -102,20 +117,24 @@ class Switches:
     def _solve(self, group: _Group, edges: Array, args: Array) -> Array:
         low, high = edges[:-1], edges[1:]
         slope, intercept = np.split(self._evaluate(group, (low + high) / 2, args), 2)
-        levels: Array = np.zeros(1)
-        if group.whole_numbers:
-            ends = slope * low + intercept, slope * high + intercept
-            first = np.ceil(np.minimum(*ends))
-            most = int(np.nan_to_num(np.maximum(*ends) - first, posinf=0).max()) + 1
-            _check_count(most)
-            levels = first + np.arange(most)[:, None, None, None]
-        roots = (levels - intercept) / slope
-        return np.where((roots > low) & (roots < high), roots, np.inf).reshape(-1, edges.shape[1])
+        if group.stairs is None:
+            roots = -intercept / slope
+            return np.where((roots > low) & (roots < high), roots, np.inf).reshape(-1, edges.shape[1])
+        # Each stretch of each draw crosses a run of the levels.
+        least, most = np.sort(
+            np.nan_to_num([slope[0] * low + intercept[0], slope[0] * high + intercept[0]]), axis=0
+        )
+        levels = group.stairs.levels(float(least.min()), float(most.max()))
+        first, last = np.searchsorted(levels, least, "right"), np.searchsorted(levels, most)
+        _check_count(int(np.maximum(last - first, 0).sum(axis=0).max()))
+        places = first + np.arange((last - first).max(initial=0))[:, None, None]
+        roots = (levels[np.minimum(places, len(levels) - 1)] - intercept) / slope
+        return np.where(places < last, roots, np.inf).reshape(-1, edges.shape[1])
 
     def _search(self, group: _Group, edges: Array, args: Array) -> Array:
         def side(t: Array, arguments: Array) -> Array:
             values = self._evaluate(group, t, arguments)
-            return np.floor(np.nan_to_num(values)) if group.whole_numbers else values > 0
+            return values > 0 if group.stairs is None else group.stairs.count(np.nan_to_num(values))
 
         grid = np.sort(np.vstack([np.linspace(edges[0], edges[-1], GRID), edges]), axis=0)
         sides = side(grid, args)

@@ -1,37 +1,19 @@
 """A right-hand side: as Python, and as a graph where it can be traced."""
 
-import os
-import sysconfig
-import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from odecheck.arrays import Array
+from odecheck.arrays import Array, spread
+from odecheck.solvers.compiled.scalar import scalar_rhs
 from odecheck.solvers.switches import Switches
 from odecheck.solvers.trace.graph import ARGUMENT, STATE, TIME, Program, Untraceable
 from odecheck.solvers.trace.rebind import Rebinder
+from odecheck.solvers.trace.symbols import plain
 from odecheck.solvers.trace.tracer import MakeSymbols, agree, trace
-
-_FOLDERS = (Path(__file__).parent.parent, *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")))
-_LIBRARIES = ("<frozen", *(f"{folder}{os.sep}" for folder in _FOLDERS))
-
-
-def is_users(file: object) -> bool:
-    """Whether a source file is the user's own, and not odecheck's or a library's."""
-    if not isinstance(file, str) or file.startswith(_LIBRARIES):
-        return False
-    return "site-packages" not in file and not file.endswith(".pyx")
-
-
-def user_line(error: BaseException) -> str:
-    """'model.py, line 12' for the innermost frame outside any library, or ''."""
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [f for f in frames if is_users(f.filename)]
-    return f"{Path(own[-1].filename).name}, line {own[-1].lineno}" if own else ""
+from odecheck.solvers.user_lines import user_line
 
 
 @dataclass(eq=False)
@@ -45,6 +27,9 @@ class System:
     program: Program | None = None
     switches: Switches | None = None
     untraced: str = "it has not been traced"
+    direction: int = 1  # -1 if it runs backwards, and then all times here are the user's, negated
+    coarse: bool = False  # the graph stands in for `rhs`, which rounds to single precision, or lacks layers
+    scanned: Array | None = None  # without a graph: the jumps that a scan along time found
     clocked: bool = False  # whether a state serves as the time: its slope reads no state, and it is read
 
     @property
@@ -58,11 +43,14 @@ class System:
 
     def bind(self, args: Array) -> Callable[[float, Array], Array]:
         """The user's own function for one draw. Arithmetic that fails gives NaN, as it does compiled."""
-        rhs, arguments, n_states = self.rhs, self.unpack(args), self.n_states
+        if self.coarse and self.program is not None:
+            return scalar_rhs(self.program.code, self.n_states, self.n_args).bound(args, self.program.consts)
+        rhs, arguments, n_states, sign = self.rhs, self.unpack(args), self.n_states, self.direction
 
         def slope(t: float, y: Array) -> Array:
             try:
-                return np.array(rhs(t, y.copy(), *arguments), dtype=float).reshape(n_states)
+                found = np.array(rhs(sign * t, y.copy(), *arguments), dtype=float).reshape(n_states)
+                return found if sign > 0 else -found
             except (ArithmeticError, ValueError, IndexError):
                 return np.full(n_states, np.nan)
 
@@ -74,7 +62,10 @@ class System:
 
         def body(symbols: MakeSymbols, rebind: Rebinder) -> Any:
             arguments = map(rebind, self.unpack(symbols(1 + n, self.n_args, ARGUMENT)))
-            return rebind(self.rhs)(symbols(0, 1, TIME)[0], symbols(1, n, STATE), *arguments)
+            found = rebind(self.rhs)(
+                self.direction * symbols(0, 1, TIME)[0], symbols(1, n, STATE), *arguments
+            )
+            return found if self.direction > 0 else -plain(found)
 
         try:
             graph, outputs = trace(body, np.vstack([t, y, args]))
@@ -87,15 +78,19 @@ class System:
             self.untraced = f"{line}: {reason}" if (line := user_line(error)) else reason
             return
         # Random times would miss a short window, so each stretch of the first draw gets a point too.
-        edges = switches.locate(t.min(keepdims=True), t.max(keepdims=True), args[:, :1])[:256, 0]
-        between = (edges[1:] + edges[:-1]) / 2
+        edges = switches.locate(t.min(keepdims=True), t.max(keepdims=True), args[:, :1])[:, 0]
+        between = ((edges[1:] + edges[:-1]) / 2)[spread(len(edges[1:]), 256)]
         rows = np.r_[np.arange(len(t)), np.zeros(len(between), dtype=int)]
         t, y, args = np.r_[t, between], y[:, rows], args[:, rows]
         traced = program(np.vstack([t, y, args]), t.shape)
         with np.errstate(all="ignore"):
             direct = np.transpose([self.bind(args[:, i])(t[i], y[:, i]) for i in range(len(t))])
         valid = np.isfinite(direct).all(axis=0)
-        if all(map(agree, traced[:, valid], direct[:, valid])):  # each state on its own scale
+        coarse = bool((direct == direct.astype(np.float32))[:, valid].all())
+        pairs = list(zip(traced[:, valid], direct[:, valid], strict=True))  # each state on its own scale
+        exact = all(agree(*pair) for pair in pairs)
+        if exact or (coarse and all(agree(*pair, single=True) for pair in pairs)):
+            self.coarse = not exact
             self.program, self.switches, self.untraced = program, switches, ""
             read = program.code.inputs
             self.clocked = any(i + 1 in read and not graph.depends[o] & STATE for i, o in enumerate(outputs))

@@ -5,29 +5,32 @@ from dataclasses import replace
 import numpy as np
 
 from odecheck.arrays import Array
-from odecheck.solvers.batch import Batch
-from odecheck.solvers.reference import LSODA, Reference
+from odecheck.solvers.batch import Batch, Solution
+from odecheck.solvers.reference import COMPILED, LSODA, RODAS, Reference, breakpoints
 from odecheck.solvers.replay import is_fixed_step
 from odecheck.solvers.system import System
 
 TOLERANCE = 1e-8
 # Step limits, as the least number of steps over the whole span.
 DIVISIONS = (0, 250, 2000)
+MANY_STEPS = 500
 FINEST = 10_000  # what the others are checked against, and the last resort
 
 
 def tune(system: System, batch: Batch, method: str) -> Reference:
     if is_fixed_step(method):
         return Reference(method)
-    if system.program is None or method not in ("auto", "dop853"):
+    if system.program is None or method not in ("auto", *COMPILED):
         batch = batch.take(slice(None, None, max(1, len(batch) // 3)))
     span = float((batch.end - batch.t0).max()) or 1.0
     limits = [span / d if d else np.inf for d in DIVISIONS[system.program is None :]]
     reference = _scale(system, batch, Reference(method, max_step=limits[0]))
+    if system.program is None and reference.solve(system, batch.take(slice(1)), 1e-4).failed.all():
+        return reference
     if not system.uses_time and system.located:
         return reference
     # Whatever the tolerance, a long step can pass over a narrow pulse that no switch marks.
-    few = batch if reference.methods(system)[0] == "dop853" else batch.take(slice(3))
+    few = batch if reference.first(system) in COMPILED else batch.take(slice(3))
     truth = replace(reference, max_step=span / FINEST).solve(system, few, TOLERANCE).y
     size = np.nan_to_num(np.abs(truth)).max(axis=0, initial=0.0)
     allowed = 1e-4 * size + reference.atol(1e-6, system.n_states)[:, None]
@@ -67,6 +70,20 @@ def _noise(system: System, batch: Batch, y: Array, largest: Array) -> Array:
     return tiny & (np.abs(slopes).max(axis=0) < rounding) & (largest < rounding * (batch.end - batch.t0)[0])
 
 
+def _faster_if_stiff(system: System, batch: Batch, reference: Reference, explicit: Solution) -> bool:
+    """Compiling a second method pays only where the first takes very many steps."""
+    stops = (
+        len(batch.times) + len(breakpoints(system, batch)) + (batch.end - batch.t0).max() / reference.max_step
+    )
+    stiff = replace(reference, stiff=True)
+    if reference.method != "auto" or not np.median(explicit.work) > 12 * (MANY_STEPS + 3 * stops):
+        return False
+    return (
+        stiff.first(system) == RODAS
+        and 3 * stiff.solve(system, batch, TOLERANCE).work.sum() < explicit.work.sum()
+    )
+
+
 def _scale(system: System, batch: Batch, reference: Reference) -> Reference:
     """Solve, take the scales from the result, and repeat until they hold."""
     if reference.largest is None:
@@ -85,8 +102,17 @@ def _scale(system: System, batch: Batch, reference: Reference) -> Reference:
         assert reference.smallest is not None and reference.largest is not None
         smallest = np.where(unknown, reference.smallest, smallest)
         largest = np.where(unknown, reference.largest, largest)
-        stiff = reference.stiff or 2 * explicit < len(batch) - failures
-        previous, reference = reference, replace(reference, smallest=smallest, largest=largest, stiff=stiff)
+        stiff = (
+            reference.stiff
+            or 2 * explicit < len(batch) - failures
+            or _faster_if_stiff(system, batch, reference, solution)
+        )
+        jumps = system.switches is not None and bool(system.switches.thresholds)
+        held = reference.held or (jumps and explicit < len(batch))
+        previous, reference = (
+            reference,
+            replace(reference, smallest=smallest, largest=largest, stiff=stiff, held=held),
+        )
         if (reference.atol(TOLERANCE, 0) >= 0.1 * previous.atol(TOLERANCE, 0)).all():
             break
     return reference
@@ -99,7 +125,7 @@ def at_rung(system: System, batch: Batch, reference: Reference, tolerance: float
     # A state that has all but decayed can still matter, under a logarithm.
     depth = np.where(reference.smallest < 1e-9 * reference.largest, (tolerance / TOLERANCE) ** 3, 1.0)
     reference = replace(reference, smallest=reference.smallest * depth, largest=reference.largest * depth)
-    if reference.methods(system)[0] == "dop853" and (system.uses_time or not system.located):
+    if reference.first(system) in COMPILED and (system.uses_time or not system.located):
         span = float((batch.end - batch.t0).max()) or 1.0
         divisions = DIVISIONS[-1] if tolerance > 1e-11 else FINEST
         return replace(reference, max_step=min(reference.max_step, span / divisions))
@@ -107,7 +133,13 @@ def at_rung(system: System, batch: Batch, reference: Reference, tolerance: float
 
 
 def independent(system: System, batch: Batch, reference: Reference) -> Reference:
-    """Another library's solver, on the untraced Python, and with short steps where a pulse could hide."""
-    method = "scipy:vode" if reference.methods(system)[0] in (LSODA, "scipy:odeint") else LSODA
+    """Another library's solver, mostly on the untraced Python, with short steps where a pulse could hide."""
+    first = reference.first(system)
+    method = "scipy:vode" if first in (LSODA, "scipy:odeint") else LSODA
+    # Python is too slow for very many restarts.
+    if first == RODAS or (
+        first == "dop853" and (reference.held or len(breakpoints(system, batch)) > MANY_STEPS)
+    ):
+        method = "cvode:bdf"
     span = float((batch.end - batch.t0).max()) or 1.0
     return replace(reference, method=method, max_step=reference.max_step if system.located else span / FINEST)

@@ -13,6 +13,8 @@ SETTLED = 1e-3  # in the log ratios
 # With a spread of log ratios this wide the verdict is `resample`, however they end up.
 HOPELESS = 1.5
 FALLING = 0.6  # a change below this share of the one before shows that the error falls
+SLOWEST = 0.8  # the same for any method at all: at an order of one half, the share is 0.71
+ROUNDING = 1e-5  # a change so small has no order to show
 
 
 @dataclass(eq=False)
@@ -26,6 +28,7 @@ class Rung:
     log_ratio: Array
     change: float = np.nan
     weights: Weights | None = None
+    draws: int | None = None  # if only so many were solved, and the others taken from the next rung
 
     @property
     def mae(self) -> float:
@@ -51,6 +54,7 @@ class Rung:
             "change": self.change,
             "failed": int(self.failed.sum()),
             "seconds": self.seconds,
+            "draws": self.draws or len(self.density),
         }
 
 
@@ -92,6 +96,13 @@ def settled(rungs: Sequence[Rung], extrapolate: bool, margin: float = 1.0) -> bo
     if a is None or b is None or b.shift_bound <= NEGLIGIBLE_SHIFT or remaining < SETTLED / 100:
         return True
     return not abs(a.k_hat - b.k_hat) > 0.05 * max(1, abs(b.k_hat))
+
+
+def order_shows(rungs: Sequence[Rung]) -> bool:
+    """Whether changes shrink as a method's error does. Small ones that do not can still add up."""
+    first = change(np.zeros_like(rungs[0].log_ratio), rungs[0].log_ratio)  # from the fit's own setting
+    before = rungs[-2].change if len(rungs) > 2 else first
+    return rungs[-1].change <= max(SLOWEST * before, ROUNDING)
 
 
 def hopeless(rungs: Sequence[Rung]) -> bool:

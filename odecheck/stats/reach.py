@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from odecheck.arrays import Array, spread
+from odecheck.digits import apart
 from odecheck.stats.moves import Chains, LogDensity, Shape, memory
 from odecheck.stats.psis import Weights, k_hat_threshold, smooth
 from odecheck.stats.summary import resample
@@ -40,7 +41,7 @@ class Fresh(NamedTuple):
         if k_hat > limit and self.weights.shift_bound > 0.5:
             return f"on fresh draws Pareto k is {k_hat:.2f}, too high"
         if self.weights.ess < MIN_ESS:
-            return f"fresh draws are worth only {self.weights.ess:.0f}, under {MIN_ESS}"
+            return "fresh draws are worth only {}, under {}".format(*apart(self.weights.ess, MIN_ESS, 0))
         return None
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from odecheck.checks.evidence import Evidence
 from odecheck.models.target import Adjustable, CrossChecked, Target
-from odecheck.solvers.replay import is_fixed_step
+from odecheck.solvers.replay import is_fixed_step, step_limit
 from odecheck.solvers.setting import Solver, like
 from odecheck.workflow.bench import Bench, Trial
 
@@ -22,6 +22,10 @@ def _scan(
     for solver in family:
         after_safe = bool(trials) and trials[-1].safe
         trials.append(bench.try_(solver, glance=after_safe))
+        if trials[-1].shift_bound == np.inf and solver != own and step_limit(solver):
+            # A tighter solve takes more steps than its library may allow by default.
+            ample = bench.try_(replace(solver, max_steps=AMPLE_STEPS), glance=after_safe)
+            trials[-1] = ample if ample.shift_bound < np.inf else trials[-1]
         if after_safe and trials[-1].safe:
             skipped = [bench.try_(own)] if own in family[len(trials) :] and own else []
             return trials + skipped, trials[-2]

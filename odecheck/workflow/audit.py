@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from odecheck.checks import baseline, chains, coverage, model, reference, weights
+from odecheck.checks import balance, baseline, chains, coverage, model, reference, variants, weights
 from odecheck.checks.comparison import Comparison
 from odecheck.checks.evidence import Evidence
 from odecheck.checks.verdict import decide, spread_of, voids_weights
-from odecheck.findings import PASSING, Finding, Note
+from odecheck.findings import PASSING, Note
 from odecheck.fits.fit import Fit
 from odecheck.workflow import advice, figures, record
 from odecheck.workflow.ladder import Plan, climb
@@ -18,7 +18,14 @@ from odecheck.workflow.summaries import Summary
 
 # What a pass rests on. Those before solving need only a few draws.
 BEFORE_SOLVING = (baseline.check, model.check, coverage.divergences)
-AFTER_SOLVING = (reference.check, weights.check, coverage.check, chains.check)
+AFTER_SOLVING = (
+    baseline.support,
+    reference.check,
+    balance.check,
+    weights.check,
+    coverage.check,
+    chains.check,
+)
 
 
 @dataclass(frozen=True)
@@ -31,14 +38,16 @@ class Request:
 
 def run(runner: Runner, plan: Plan, request: Request) -> tuple[dict[str, Any], Evidence, Fit | None]:
     """The record, what it was made from, and any repaired draws."""
-    fit, target = runner.fit, runner.target
+    fit = runner.fit
 
     # 1. Recover what the sampler saw, and compare the model with what the fit stores.
-    comparison = Comparison(fit, target, plan.first[-1])
+    stated = Comparison(fit, runner.target, plan.first[-1], forced=request.baseline is not None)
+    comparison, findings = variants.identify(stated, request.baseline)
+    runner.target = target = comparison.target
     chosen = baseline.choose(comparison, request.baseline)
     r_hats = chains.r_hats(fit, target.summarised(fit))
     evidence = Evidence(fit, target, comparison, chosen, r_hats, fixed_ladder=request.ladder is not None)
-    findings: list[Finding] = [*map(Note, fit.warnings), *target.doubts(comparison.draws)]
+    findings += [*map(Note, fit.warnings), *target.doubts(comparison.draws)]
     for check in BEFORE_SOLVING:
         findings += check(evidence)
 

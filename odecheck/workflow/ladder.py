@@ -11,30 +11,35 @@ import numpy as np
 from odecheck.arrays import Array, spread
 from odecheck.checks.baseline import rounding_noise
 from odecheck.checks.evidence import Evidence
-from odecheck.checks.reference import decided_early, failed_solves, refuse_undefined
+from odecheck.checks.far_rung import AGREEMENT, FarRung
+from odecheck.checks.reference import converged, decided_early, failed_solves, refuse_undefined
+from odecheck.checks.verdict import voids_weights
 from odecheck.errors import InputError
 from odecheck.findings import Fault, Finding, Note
 from odecheck.fits.fit import Fit
 from odecheck.models.target import PILOT_DRAWS, Evaluation, Ladder, Target, draws_of
-from odecheck.stats.convergence import FALLING, Rung, change, hopeless, settled
+from odecheck.stats.convergence import FALLING, Rung, change, hopeless
 from odecheck.stats.psis import smooth
 from odecheck.workflow.running.blocks import Result, Task, replay_stride
 from odecheck.workflow.running.runner import Runner
+from odecheck.workflow.watched import enough_to_watch, ordinary, watched
 
 PATIENCE = 10  # rungs
 # Rounding that adds more than this to the log ratios (in sd, or to any one) is worth a replay.
 NOISY, FRAGILE = 0.01, 0.1
-LONG = 120  # seconds
+LONG = 4  # seconds
 SLOW_SOLVE = 5e-4  # seconds for a replay that is not compiled, as a guess at whether to start workers
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    first: list[Any]  # rungs that all draws are solved at in one pass
+    first: list[Any]  # rungs that should be enough
     later: list[Any]  # added one at a time until they converge
     seconds: float  # expected for the first pass
     rows: Array  # of the few draws
     pilot: Evaluation  # theirs, at the last of the first rungs
+    whole: int  # how many of the first rungs, from the last, solve all draws
+    far: FarRung | None
 
 
 def given_rungs(ladder: Sequence[Any] | None, own: Ladder) -> list[Any] | None:
@@ -70,62 +75,78 @@ def plan(fit: Fit, target: Target, fixed: Sequence[Any] | None) -> Plan:
         PILOT_DRAWS if target.cost.fast_reference else max(4, PILOT_DRAWS // 2 // target.cost.solves),
     )
     draws = draws_of(fit, target, rows)
-    accuracies = list(target.ladder.rungs if fixed is None else fixed)
-    by_tolerance = target.ladder.name == "tolerance" and fixed is None
+    ladder = target.ladder
+    far = None if ladder.own is None else FarRung(target, ladder.own, rows, draws)
+    accuracies = list(ladder.rungs if fixed is None else fixed)
+    by_tolerance = ladder.name == "tolerance" and not ladder.extrapolates and fixed is None
     if by_tolerance and not target.cost.fast_reference:
         del accuracies[0]
-    replayed = target.baselines.replayable and target.ladder.extrapolates
-    own = target.as_sampled(draws).log_density if replayed else None
+    replayed = target.baselines.replayable and (ladder.extrapolates or ladder.listed)
+    own = target.as_sampled(draws).log_density if replayed else 0.0
     rungs: list[Rung] = []
     for accuracy in accuracies:
         start = time.perf_counter()
         found = target.accurate(draws, accuracy)
         seconds = (time.perf_counter() - start) * fit.size / len(rows)
         density = found.log_density
-        rungs.append(Rung(accuracy, density, found.failed, np.full(1, np.nan), seconds, 0, density))
-        rung = rungs[-1]
-        rung.log_ratio = rung.density - (0 if own is None else own)
-        if len(rungs) > 1:
-            rung.change = change(rungs[-2].log_ratio, rung.log_ratio)
+        with np.errstate(invalid="ignore"):
+            rung = Rung(accuracy, density, found.failed, np.full(1, np.nan), seconds, 0, density - own)
+        if rungs:
+            rung.change = change(rungs[-1].log_ratio, rung.log_ratio)
+        rungs.append(rung)
         if by_tolerance and found.failed.all():
             break
         if fixed is not None or (by_tolerance and accuracy > 1e-8):
             continue
-        if settled(rungs, target.ladder.extrapolates, margin=1 if target.ladder.extrapolates else 4):
-            break
-        if own is not None and (hopeless(rungs) or seconds > 3600):
+        slow = replayed and ladder.extrapolates
+        early = slow and hopeless(rungs)
+        done = early or converged(rungs, ladder, margin=1 if ladder.extrapolates else 4)
+        if done and (far is None or not far.gap(accuracy, density[far.among]) > _allowed(rung, early)):
             break
         # Each rung doubles the cost, which past this many is worth it only while the error falls.
-        if own is not None and len(rungs) >= PATIENCE and not rung.change < FALLING * rungs[-2].change:
+        stalled = len(rungs) >= PATIENCE and not rung.change < FALLING * rungs[-2].change
+        if slow and (stalled or seconds > 3600):
             accuracies = accuracies[: len(rungs)]
             break
     if len(undefined := rung.undefined):
         refuse_undefined(fit, target, rung.accuracy, rows[undefined], None)
     # Two rungs show convergence. A third shows how it came about, where that costs next to nothing.
     cheap = target.cost.fast_reference and target.cost.solves <= 10
-    shown = 3 if cheap or target.ladder.extrapolates else 2
-    chosen = rungs if fixed is not None or target.ladder.listed else rungs[-shown:]
+    shown = 3 if cheap or ladder.extrapolates else 2
+    chosen = rungs if fixed is not None or ladder.listed else rungs[-shown:]
+    whole = 1 if fixed is None and enough_to_watch(fit, target) else len(chosen)
     # With compiled lanes, most of the time that a few draws take does not grow with their number.
-    seconds = sum(rung.seconds for rung in chosen) * (
+    seconds = sum(rung.seconds for rung in chosen[-whole:]) * (
         0.2 if target.cost.fast_reference and not found.failed.any() else 1
     )
-    return Plan([rung.accuracy for rung in chosen], accuracies[len(rungs) :], seconds, rows, found)
+    first = [rung.accuracy for rung in chosen]
+    return Plan(first, accuracies[len(rungs) :], seconds, rows, found, whole, far)
+
+
+def _allowed(rung: Rung, early: bool) -> float:
+    """The gap to the far rung. A fit that is far off needs no exact weights to show it."""
+    return 0.2 * float(rung.log_ratio[np.isfinite(rung.log_ratio)].std()) if early else AGREEMENT
 
 
 def climb(runner: Runner, plan: Plan, evidence: Evidence) -> list[Finding]:
     """Solve all draws until the ladder has converged, or say why that cannot be done."""
     fit, target, baseline, rungs = evidence.fit, evidence.target, evidence.baseline, evidence.rungs
     # A solve that fails has first used up every budget, and the verdict is known already.
-    if plan.pilot.failed.any() and plan.seconds > LONG:
+    if plan.seconds * plan.pilot.failed.mean() > LONG:
         return [failed_solves(evidence, plan.rows, plan.pilot)]
-    task = Task(tuple(plan.first), sampled=baseline.stored is None, prior=baseline.name == "lp")
+    task = Task(
+        tuple(plan.first[-plan.whole :]), sampled=baseline.stored is None, prior=baseline.name == "lp"
+    )
     stride, expected = replay_stride(fit, target, free=task.sampled), plan.seconds
     if (task.sampled or stride) and not target.cost.fast_replay:
         expected += SLOW_SOLVE * fit.size * target.cost.solves
     evidence.solved = runner.run(task, stride, expected)
     seen, coarse = _weigh(evidence, plan, evidence.solved)
     findings: list[Finding] = []
-    if coarse and baseline.stored and target.baselines.replayable and not baseline.forced:
+    exact = target.baselines.replayable and (
+        not evidence.comparison.inexact or evidence.comparison.replay_is_harmless()
+    )
+    if coarse and baseline.stored and exact and not baseline.forced:
         note = f"Rounding in the fit keeps {baseline.stored.name} from being the baseline"
         findings.append(Note(f"{note}, so its solver was replayed."))
         evidence.baseline = replace(baseline, name="replay", stored=None)
@@ -138,15 +159,32 @@ def climb(runner: Runner, plan: Plan, evidence: Evidence) -> list[Finding]:
         )
         remedy = "Check the model and the solver against those that were sampled."
         return [*findings, Fault("model", "model_check", reason, remedy)]
-    slow = target.ladder.extrapolates
-    for accuracy in plan.later:
+    slow, far = target.ladder.extrapolates, plan.far
+    if looser := plan.first[: -plan.whole]:
+        rows = watched(fit, target, rungs[-1])
+        result = runner.run(Task(tuple(looser)), stride, expected * len(rows) / fit.size, rows)
+        _add_looser(evidence, looser, result, rows, seen)
+
+    def finished() -> bool:
         # Tighter does not mend a failure, but it can mend a state that dipped below zero.
         undefined = (np.isnan(rungs[-1].density) & ~rungs[-1].failed).any()
+        return decided_early(evidence) or (converged(rungs, target.ladder) and not undefined)
+
+    def confirmation() -> list[Finding]:
+        last, chosen = rungs[-1], evidence.fixed_ladder or target.ladder.listed
+        if far is None or last.failed.any():
+            return []
+        allowed = _allowed(last, decided_early(evidence))
+        return far.findings(last.accuracy, last.density[far.rows], allowed, chosen)
+
+    for accuracy in plan.later:
         stuck = rungs[-1].failed.any() and not slow
-        if stuck or decided_early(evidence) or (settled(rungs, slow) and not undefined):
+        if stuck or (finished() and not voids_weights(confirmation())):
             break
         evidence.solved = runner.run(Task((accuracy,)), stride, expected)
         _add_rungs(rungs, [accuracy], evidence.solved, seen, slow)
+    if finished():
+        findings += confirmation()
     return findings + [Note(key[9:]) for key in evidence.solved if key.startswith("max:note:")]
 
 
@@ -157,7 +195,8 @@ def _weigh(evidence: Evidence, plan: Plan, result: Result) -> tuple[Array, bool]
     evidence.rungs.clear()
     if not np.isfinite(seen).all():  # a draw that was rounded onto a bound has no finite prior
         return seen, evidence.comparison.rounded
-    _add_rungs(evidence.rungs, plan.first, evidence.solved, seen, evidence.target.ladder.extrapolates)
+    robust = evidence.target.ladder.extrapolates
+    _add_rungs(evidence.rungs, plan.first[-plan.whole :], evidence.solved, seen, robust)
     evidence.noise_floor, worst = rounding_noise(evidence, plan.first[-1])
     return seen, evidence.noise_floor > NOISY or worst > FRAGILE
 
@@ -177,3 +216,30 @@ def _add_rungs(
         if rungs:
             rung.change = change(rungs[-1].log_ratio, rung.log_ratio, robust)
         rungs.append(rung)
+
+
+def _add_looser(
+    evidence: Evidence, accuracies: Sequence[Any], result: Result, rows: Array, baseline: Array
+) -> None:
+    """Put rungs that solved only `rows` before the one that solved all, which stands in for the others."""
+    last, looser = evidence.rungs[-1], list[Rung]()
+    filled = dict(result)
+    for name in ("density", "failed", "error"):
+        filled[name] = np.tile(getattr(last, name), (len(accuracies), 1))
+        filled[name][:, rows] = result[name]
+    with np.errstate(invalid="ignore"):
+        offsets = result["density"] - last.density[rows]
+    others = np.setdiff1d(np.arange(evidence.fit.size), rows)
+    for density, error, offset in zip(filled["density"], filled["error"], offsets, strict=True):
+        density[others] += np.median(known) if len(known := offset[np.isfinite(offset)]) else 0.0
+        error[others] = np.nan
+    _add_rungs(looser, accuracies, filled, baseline, False)
+    evidence.rungs[:0] = looser
+    usual = ordinary(evidence.fit)
+    for before, after in pairwise(evidence.rungs):
+        before.draws = len(rows)
+        after.change = change(before.log_ratio[rows], after.log_ratio[rows])
+        if evidence.target.ladder.extrapolates:  # robustly, which would mean little among extreme draws
+            after.change = max(
+                after.change / 10, change(before.log_ratio[usual], after.log_ratio[usual], True)
+            )

@@ -144,30 +144,29 @@ def stiff():
     return batch, by_scipy(robertson, batch, 0, method="LSODA", atol=1e-18)
 
 
-def test_a_stiff_system_moves_to_cvode(stiff):
+def test_a_stiff_system_moves_to_the_stiff_method(stiff):
     batch, exact = stiff
     system = make_system(robertson, batch)
     require(system, "cvode:bdf")
     reference = tuning.tune(system, batch, "auto")
-    assert reference.methods(system)[0] == "cvode:bdf"
+    assert reference.methods(system)[0] == "rodas5p"
     assert_allclose(reference.solve(system, batch, 1e-10).y[..., 0], exact, rtol=1e-7)
 
 
-def test_only_the_stiff_draws_move_to_cvode():
+def test_only_the_stiff_draws_move():
     batch = make_batch([0.0], [[1.0, 2.0, 1e7, 3.0]], [1.0, 5.0])
     system = make_system(lambda t, y, k: k * (np.sin(t) - y) + np.cos(t), batch)
     require(system, "cvode:bdf")
     solution = accurate(system, batch)
-    assert solution.methods == {"dop853": 3, "cvode:bdf": 1}
+    assert solution.methods == {"dop853": 3, "rodas5p": 1}
     assert_allclose(solution.y[:, 0], np.sin(batch.times), rtol=1e-7)
 
 
-@pytest.mark.parametrize("method", ["auto", "cvode:bdf"])
-def test_lsoda_takes_over_where_cvode_is_unavailable(stiff, method, monkeypatch):
+def test_lsoda_takes_over_where_cvode_is_unavailable(stiff, monkeypatch):
     monkeypatch.setattr(cvode, "unavailable", lambda: "scikit-sundae is not installed")
     batch, exact = stiff
     system = make_system(robertson, batch)
-    solution = tuning.tune(system, batch, method).solve(system, batch, 1e-10)
+    solution = tuning.tune(system, batch, "cvode:bdf").solve(system, batch, 1e-10)
     assert solution.methods == {"scipy:LSODA": 3}
     assert_allclose(solution.y[..., 0], exact, rtol=1e-7)
     assert "scikit-sundae is not installed" in obstacle(system, "cvode:bdf")

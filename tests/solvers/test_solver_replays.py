@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 import stanli
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.integrate import odeint, solve_ivp
+from scipy.integrate import ode, odeint, solve_ivp
 from solver_cases import LV_ARGS, LV_TIMES, LV_Y0, lotka_volterra, make_batch, make_system, require, scatter
 
 from odecheck.solvers.replay import obstacle, replay
 from odecheck.solvers.setting import Solver
+from odecheck.solvers.stan_replay import Coupling
 from odecheck.solvers.stan_runtime import StanModel
 
 BATCH = make_batch(scatter(LV_Y0, 3, seed=1), scatter(LV_ARGS, 3), LV_TIMES)
@@ -170,3 +171,55 @@ def test_threads_get_the_same_answers_and_keep_standard_output(name, capfd):
         assert_array_equal(list(pool.map(run, batches)), list(map(run, batches)))
     print("still here")
     assert capfd.readouterr().out == "still here\n"
+
+
+def test_solve_ivp_with_its_options():
+    options = {"atol": [1e-2, 1e-5], "max_step": 1.7, "first_step": 0.3}
+
+    def library(args, y0):
+        return solve_ivp(lotka_volterra, (0, 20.4), y0, t_eval=LV_TIMES, args=args, **options).y.T
+
+    assert_replays(Solver("scipy:RK45", t_end=20.4, **options), library)
+
+
+def by_dopri5(args, y0, **options):
+    solver = ode(lambda t, y: lotka_volterra(t, y, *args)).set_integrator("dopri5", **options)
+    solver.set_initial_value(y0, 0)
+    return [
+        solver.integrate(t) if solver.successful() else [np.nan] * 2 for t in LV_TIMES
+    ], solver.successful()
+
+
+def test_scipys_older_dopri5():
+    assert_replays(Solver("scipy:dopri5", rtol=1e-3), lambda args, y0: by_dopri5(args, y0, rtol=1e-3)[0])
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_replay_fails_at_the_step_limit_at_which_the_library_does():
+    def odeint_ends(args, y0, limit):
+        info = odeint(lotka_volterra, y0, GRID, args, mxstep=limit, tfirst=True, full_output=True)[1]
+        return "successful" in info["message"]
+
+    libraries = {"scipy:odeint": odeint_ends, "scipy:dopri5": lambda a, y0, n: by_dopri5(a, y0, nsteps=n)[1]}
+    for name, ends in libraries.items():
+        limits = range(2, 40)
+        expected = [[not ends(tuple(BATCH.args[:, i]), BATCH.y0[:, i], n) for i in range(3)] for n in limits]
+        assert_array_equal([replay(SYSTEM, BATCH, Solver(name), limit=n).failed for n in limits], expected)
+        assert np.any(expected) and not np.all(expected)
+
+
+def test_stan_with_constants_in_a_vector_of_parameters():
+    def rhs(t, y, a, c):
+        return lotka_volterra(t, y, a, 0.028, c, 0.024)
+
+    two = make_batch(LV_Y0, BATCH.args[[0, 2]], LV_TIMES, y0_varies=False)
+    four = make_batch(LV_Y0, [two.args[0], [0.028] * 3, two.args[1], [0.024] * 3], LV_TIMES, y0_varies=False)
+    solver, constants, system = (
+        Solver("stan:rk45", tol=1e-3),
+        frozenset({0.028, 0.024}),
+        make_system(rhs, two),
+    )
+    apart, together = replay(system, two, solver).y, replay(SYSTEM, four, solver).y
+    assert np.abs(apart / together - 1).max() > 1e-4
+    assert_allclose(replay(system, two, solver, coupling=Coupling(freed=constants)).y, together, rtol=1e-9)
+    assert_allclose(replay(SYSTEM, four, solver, coupling=Coupling(held=constants)).y, apart, rtol=1e-9)

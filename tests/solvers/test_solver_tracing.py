@@ -205,7 +205,7 @@ def linear_solve(t, y, a, b):
 
 
 def dictionary(t, y, a, b):
-    return [{2: 5.0}.get(int(t), 0.0) - a * y[0], -y[1]]
+    return [{"2": 5.0}.get(f"{t // 1:.0f}", 0.0) - a * y[0], -y[1]]
 
 
 @pytest.mark.parametrize("rhs", [library_call, linear_solve, dictionary])
@@ -223,7 +223,7 @@ def test_what_cannot_be_traced_runs_as_python():
 
 def swallows_the_refusal(t, y, a, b):
     try:
-        rate = {2000: 5.0}[int(1000 * t)]
+        rate = 5.0 * (hash(int(1000 * t)) == 2000)
     except Exception:
         rate = 0.0
     return [rate - a * y[0], -y[1]]

@@ -1,6 +1,7 @@
 """Split a table into chains of MCMC draws, leaving out warm-up and bookkeeping."""
 
 import math
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +10,12 @@ from odecheck.arrays import Array
 from odecheck.errors import InputError, listing
 from odecheck.fits.formats.delimited import Table
 
-_CHAIN = ("chain", "chain_id", "chains", "walker")
+_SUFFIXES = ("", "s", "id", "idx", "index", "no", "nr", "num", "number")
+_CHAIN = tuple(f"{word}{suffix}" for word in ("chain", "walker") for suffix in _SUFFIXES)
 _ITERATION = ("iteration", "iter", "draw", "iterations")
-_WARMUP = ("warmup", "is_warmup", "tune")
-_ROW_NUMBER = ("x", "index", "row", "unnamed: 0", "1", "sample", "step", "level_0")
+_WARMUP = ("warmup", "iswarmup", "tune", "isadapt")
+_ROW_NUMBER: tuple[str, ...] = ("", "x", "index", "row", "unnamed0", "1", "sample", "step", "level0")
+_ROW_NUMBER += ("draws", "it", "particle")
 _METHODS = {
     "optimize": "optimisation",
     "variational": "variational inference",
@@ -50,7 +53,7 @@ class Chain:
 
 
 def _key(name: str) -> str:
-    return name.strip("._ ").lower()
+    return re.sub("[._: ]", "", name).lower()
 
 
 def _column(table: Table, keys: tuple[str, ...]) -> Array | None:
@@ -68,15 +71,32 @@ def _counts(table: Table, position: int) -> bool:
     return values.dtype == object or bool((values == np.round(values))[~np.isnan(values)].all())
 
 
+def _numbers_rows(table: Table, position: int) -> bool:
+    values = table.columns[position]
+    if _key(table.names[position]) not in _ROW_NUMBER or values.dtype == object or len(values) < 2:
+        return False
+    if not (np.isfinite(values) & (values == np.round(values))).all():
+        return False
+    # It may stay at one number over interleaved chains, and go up by more than 1 after thinning.
+    steps = np.diff(values)
+    rises = steps[steps > 0]
+    regular = len(rises) > 0 and (rises == rises[0]).mean() > 0.75 and (steps < 0).sum() < len(rises) / 3
+    return bool(regular)
+
+
+def _chains_from(count: Array, stacked: bool) -> Array | None:
+    """The chain of each row, from a count of iterations that repeats or starts again."""
+    if (np.diff(count) >= 0).all() and not stacked:
+        return np.arange(len(count)) - np.searchsorted(count, count)
+    return np.cumsum(count == count[0]) if count[0] == count.min() else None
+
+
 def variable_names(table: Table) -> list[str]:
     """The table's names, with '' for columns that hold no draws."""
     names = list(table.names)
     for position, values in table.columns.items():
-        key = _key(names[position])
-        numbered = key in _ROW_NUMBER and values.dtype != object and np.isfinite(values).all()
-        counter = numbered and len(values) > 1 and (values[1:] == values[:-1] + 1).mean() > 0.75
-        marker = key in (*_CHAIN, *_ITERATION, *_WARMUP) and _counts(table, position)
-        if values.dtype == object or marker or counter:
+        marker = _key(names[position]) in (*_CHAIN, *_ITERATION, *_WARMUP) and _counts(table, position)
+        if values.dtype == object or marker or _numbers_rows(table, position):
             names[position] = ""
     return names
 
@@ -107,10 +127,6 @@ def _stan_rows(table: Table) -> tuple[Array, str]:
 def split(table: Table) -> list[Chain]:
     label = table.path.name
     refuse_if_not_mcmc(label, table.settings, table.names)
-    if ".log_weight" in table.names:
-        raise InputError(
-            f"{label} holds weighted draws (.log_weight). Audit the sampler's own, unweighted draws."
-        )
     rows, note = _stan_rows(table)
     if table.doubtful_at:
         rows = rows[:-1]
@@ -123,8 +139,12 @@ def split(table: Table) -> list[Chain]:
         iteration = None
     if iteration is not None and not np.isfinite(iteration[rows]).all():
         raise InputError(f"{label} has rows with no iteration number. Fill in that column, or remove it.")
-    if chain is None and iteration is not None and len(rows) and iteration[0] == iteration.min():
-        chain = np.cumsum(iteration == iteration[0])  # a new chain wherever the count starts again
+    if chain is None and len(rows):
+        counts = [iteration] if iteration is not None else []
+        counts += [values for position, values in table.columns.items() if _numbers_rows(table, position)]
+        # With a column of words, a repeated iteration is a long table's, with a row for each parameter.
+        found = [own for x in counts if (own := _chains_from(x, bool(text_columns(table)))) is not None]
+        chain = max(found, key=np.ptp) if found else None
     if chain is None or not len(rows):
         return [Chain(label, table, rows, note)]
     if not (chain[rows] != "" if chain.dtype == object else np.isfinite(chain[rows])).all():

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,9 @@ from odecheck.errors import InputError
 _BRACKETS = re.compile(r"([^\[\]]+?)\s*((?:\[[^\[\]]+\])+)")
 _DOTS = re.compile(r"((?:\.\d+)+)\.?$", re.A)  # the last dot is R's, for a bracket
 _ARVIZ = re.compile(r"\('(\w+)', '([^']+)'.*\)")  # from `InferenceData.to_dataframe`
+_INDEX = r"(?:\.\d+|\[[\d, ]+\])*"
+_TUPLE = re.compile(rf"([A-Za-z]\w*)({_INDEX}(?::\d+{_INDEX})+)", re.A)  # Stan's a.4:2.3, or a[4]:2[3]
+_COMPLEX = re.compile(r"(.+?)(?:\.(real|imag)|\[(real|imag)\]|, ?(real|imag)(\]))")
 _MAX_DIMS = 16
 
 
@@ -29,6 +32,9 @@ def parse_name(column: str) -> tuple[str, tuple[str, ...]]:
         return column, ()
     if match := _ARVIZ.fullmatch(column):
         column = match[2] if match[1] in ("posterior", "sample_stats") else f"{match[1]}.{match[2]}"
+    if match := _TUPLE.fullmatch(column):
+        slots = "".join(re.findall(r":\d+", match[2]))
+        return match[1] + slots, tuple(re.findall(r"(?<![:\d])\d+", match[2]))
     if match := _BRACKETS.fullmatch(column):
         return match[1], tuple(index.strip() for index in re.split(r",|\]\[", match[2][1:-1]))
     if (match := _DOTS.search(column)) and match.start():
@@ -36,15 +42,26 @@ def parse_name(column: str) -> tuple[str, tuple[str, ...]]:
     return column, ()
 
 
+def _parse_part(column: str, columns: Container[str]) -> tuple[str, tuple[str, ...]]:
+    """As `parse_name`, but the two parts of a complex `z` are the variables `z.real` and `z.imag`."""
+    if len(column) <= 1000 and (match := _COMPLEX.fullmatch(column)):
+        part = match[2] or match[3] or match[4]
+        if {"real": "imag", "imag": "real"}[part].join(column.rsplit(part, 1)) in columns:
+            name, index = parse_name(match[1] + (match[5] or ""))
+            return f"{name}.{part}", index
+    return parse_name(column)
+
+
 def gather(names: Sequence[str], label: str) -> tuple[dict[str, Variable], dict[str, str]]:
     """The variables, and what is missing from those that are not whole. Empty names are skipped."""
-    for name, times in Counter(names).items():
+    counts = Counter(names)
+    for name, times in counts.items():
         if name and times > 1:
             raise InputError(f"{label} has {times} columns named `{name}`. Remove or rename all but one.")
     cells: dict[str, list[tuple[tuple[str, ...], int]]] = {}
     for position, column in enumerate(names):
         if column:
-            name, index = parse_name(column)
+            name, index = _parse_part(column, counts)
             cells.setdefault(name, []).append((index, position))
     variables: dict[str, Variable] = {}
     incomplete = {}

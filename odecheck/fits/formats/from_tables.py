@@ -11,12 +11,14 @@ import xarray as xr
 
 from odecheck.arrays import Array
 from odecheck.errors import InputError, listing
-from odecheck.fits.fit import LOG_DENSITY_NAMES, SAMPLE_DIMS, Fit
+from odecheck.fits.fit import SAMPLE_DIMS, Fit
 from odecheck.fits.formats.chains import Chain, equalise, split, text_columns, variable_names
 from odecheck.fits.formats.columns import Variable, gather, parse_name
 from odecheck.fits.formats.delimited import Table, read_table
 from odecheck.fits.formats.lazy import Reader, Spool, by_chain
+from odecheck.fits.formats.pints import with_densities
 from odecheck.fits.sampler import sampler_of
+from odecheck.fits.statistics import file_statistics, is_statistic
 
 EAGER_BYTES = 100 * 2**20  # of text; past this, the largest variables wait until they are needed
 _STATS = {
@@ -83,12 +85,13 @@ def _data(names: list[str], shape: tuple[int, ...], chains: list[Chain]) -> Any:
     return by_chain([_reader(spools[chain.table], chain.rows) for chain in chains], (length, *shape))
 
 
-def _datasets(variables: dict[str, Variable], names: list[str], chains: list[Chain]) -> dict[str, xr.Dataset]:
+def _datasets(
+    variables: dict[str, Variable], names: list[str], chains: list[Chain], attrs: dict[str, str]
+) -> dict[str, xr.Dataset]:
     first = chains[0].table
     groups: dict[str, dict[str, Any]] = {"posterior": {}, "sample_stats": {}}
     draws = {"chain": np.arange(len(chains)), "draw": np.arange(len(chains[0].rows))}
     coords: dict[str, dict[str, Any]] = {group: dict(draws) for group in groups}
-    stan = first.from_stan or "lp__" in map(str.lower, variables)
     for name, variable in variables.items():
         shape = variable.columns.shape
         dims = [f"{name}_dim_{axis}" for axis in range(len(shape))]
@@ -99,27 +102,24 @@ def _datasets(variables: dict[str, Variable], names: list[str], chains: list[Cha
                 "Rename or remove it."
             )
         data = _data([names[position] for position in variable.columns.flat], shape, chains)
-        # Beside lp__, `lp` is one of the model's own variables.
-        group = (
-            "sample_stats" if name.endswith("__") or (name in LOG_DENSITY_NAMES and not stan) else "posterior"
-        )
+        group = "sample_stats" if name.endswith("__") else "posterior"
         known = _STATS.get(name.lower(), name)
         groups[group][known] = (*SAMPLE_DIMS, *dims), np.asarray(data) != 0 if name == "divergent__" else data
         coords[group] |= {
             d: labels or np.arange(n) for d, labels, n in zip(dims, variable.labels, shape, strict=True)
         }
-    attrs = {"inference_library": "stan"} if stan else {}
     return {group: xr.Dataset(arrays, coords[group], attrs) for group, arrays in groups.items() if arrays}
 
 
 def assemble(tables: Sequence[Table], label: str) -> Fit:
+    files, tables = [table.path for table in tables], with_densities(tables)
     chains = [chain for table in tables for chain in split(table)]
     _same_model([table for table in tables if table.rows] or tables)
     if len({chain.label for chain in chains}) < len(chains):
         chains = [replace(c, label=c.label.replace(c.table.path.name, str(c.table.path))) for c in chains]
     warnings = [f"{chain.label} {chain.note}: what is whole is used." for chain in chains if chain.note]
     kept, length, notes = equalise({chain.label: len(chain.rows) for chain in chains})
-    chosen = set(kept)
+    chosen, whole = set(kept), not (warnings or notes)
     chains = [replace(chain, rows=chain.rows[:length]) for chain in chains if chain.label in chosen]
     first = chains[0].table
     names = variable_names(first)
@@ -132,11 +132,16 @@ def assemble(tables: Sequence[Table], label: str) -> Fit:
             f"The chains were run on different data files ({listing(sorted(map(str, data)))}). Check that "
             "they are one run."
         )
-    datasets = _datasets(variables, names, chains)
-    fit = Fit(label, datasets, [table.path for table in tables], warnings + notes, incomplete=incomplete)
-    fit.sampler = sampler_of([table.settings for table in tables], first.names)
-    if "posterior" not in datasets:
+    sampler = sampler_of([table.settings for table in tables], first.names)
+    datasets = _datasets(variables, names, chains, sampler.attributes())
+    if "posterior" not in datasets or all(map(is_statistic, map(str, datasets["posterior"]))):
         raise InputError(f"{label} has no columns of parameters. Check that it holds a sampler's draws.")
+    fit = Fit(label, datasets, files, warnings + notes, whole=whole, sampler=sampler)
+    for name, gap in incomplete.items():
+        fit.unusable[name] = f"{label} has only part of `{name}`: {gap}. Export it whole."
+    # Stan marks its own, so beside lp__ an `lp` is the model's.
+    if "lp__" not in map(str.lower, names):
+        file_statistics(fit)
     if fit.size == 1:
         raise InputError(
             f"{label} holds a single draw, like the output of optimisation. Give the draws of MCMC."

@@ -14,6 +14,7 @@ from odecheck.errors import InputError, listing
 from odecheck.fits.fit import SAMPLE_DIMS, Fit, stamp
 from odecheck.fits.formats.chains import equalise, refuse_if_not_mcmc
 from odecheck.fits.sampler import sampler_of
+from odecheck.fits.statistics import file_statistics
 
 RESAMPLED = "odecheck_resampled"  # the attribute that marks draws as already corrected
 SLASH = "\u2215"  # stands for "/" in a stored name such as CL/F, which netCDF takes for a path
@@ -79,6 +80,20 @@ def _with_sample_dims(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
+def _real(dataset: xr.Dataset) -> xr.Dataset:
+    """Complex variables as two, named as in Stan's CSV."""
+    for name in [name for name in dataset.data_vars if dataset.variables[name].dtype.kind == "c"]:
+        parts = {f"{name}.real": dataset[name].real, f"{name}.imag": dataset[name].imag}
+        dataset = dataset.drop_vars([name]).assign(parts)
+    return dataset
+
+
+def _by_stage(stats: xr.Dataset) -> xr.Dataset:
+    ragged = [name for name in stats.data_vars if stats.variables[name].dtype == object]
+    stats = stats.drop_vars(ragged).drop_vars(SAMPLE_DIMS, errors="ignore")
+    return stats.rename({old: new for old, new in (("chain", "run"), ("draw", "stage")) if old in stats.dims})
+
+
 def from_groups(found: Mapping[str, xr.Dataset], label: str, path: Path | None = None) -> Fit:
     groups = {name.strip("/"): dataset for name, dataset in found.items()}
     root = groups.pop("", xr.Dataset())
@@ -86,11 +101,18 @@ def from_groups(found: Mapping[str, xr.Dataset], label: str, path: Path | None =
     if not intact and root.data_vars:
         groups["posterior"] = root
     if "posterior" not in groups:
-        raise InputError(f"{label} has no posterior group (it has {listing(groups)}). Give an MCMC fit.")
+        raise InputError(
+            f"{label} has no posterior group (it has {listing(groups)}). Save the draws as netCDF with "
+            "ArviZ, or as a table."
+        )
     for name, dataset in groups.items():
         slashed = {n: n.replace(SLASH, "/") for n in map(str, {*dataset.variables, *dataset.dims})}
         slashed = {old: new for old, new in slashed.items() if old != new}
         groups[name] = dataset.rename(slashed) if slashed else dataset
+    groups["posterior"] = _real(groups["posterior"])
+    # PyMC's SMC stores these for each stage of tempering, in a shape that depends on its version.
+    if {"beta", "log_marginal_likelihood"} <= set(groups.get("sample_stats", ())):
+        groups["smc_stats"] = _by_stage(groups.pop("sample_stats"))
     for name in {"posterior", "sample_stats", "log_likelihood"} & groups.keys():
         labelled = _with_sample_dims(groups[name])
         intact &= labelled is groups[name]
@@ -120,7 +142,10 @@ def from_groups(found: Mapping[str, xr.Dataset], label: str, path: Path | None =
         )
     for name in {"sample_stats", "log_likelihood"} & groups.keys():
         intact &= _align(fit, name)
-    if _trim_padding(fit) and intact and path is not None and path.is_file():
+    if fit.sampler.library in (None, "emcee"):
+        file_statistics(fit)
+    fit.whole = _trim_padding(fit)
+    if fit.whole and intact and path is not None and path.is_file():
         fit.netcdf, fit.stamp = path, stamp(path)
     return fit
 
@@ -146,7 +171,7 @@ def _align(fit: Fit, group: str) -> bool:
 
 def _trim_padding(fit: Fit) -> bool:
     """Joining chains of unequal length pads the short ones with NaN. True if there was none."""
-    small = [name for name in fit.smallest() if fit.groups["posterior"][name].dtype.kind == "f"]
+    small = [name for name in fit.smallest() if fit.variable(name).dtype.kind == "f"]
     if not small:
         return True
     empty = np.all([np.isnan(fit.values(name)).reshape(*fit.shape, -1).all(axis=2) for name in small], axis=0)

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from odecheck.errors import InputError
-from odecheck.fits.fit import SAMPLE_DIMS, Fit, run_of
+from odecheck.fits.fit import SAMPLE_DIMS, STORED_AS, Fit, run_of
 from odecheck.fits.formats.chains import equalise
 from odecheck.fits.formats.from_tables import refuse_copied_chains
 from odecheck.fits.formats.lazy import Reader, by_chain
@@ -26,7 +26,7 @@ def _same_data(first: Fit, other: Fit) -> bool:
 
 
 def _reader(fit: Fit, group: str, name: str, chain: int) -> Reader:
-    variable, order = fit.groups[group].variables[name], ("draw", *fit.dims(name, group))
+    variable, order = fit.variable(name, group), ("draw", *fit.dims(name, group))
     return lambda draws: variable.isel(chain=chain, draw=run_of(draws)).compute().transpose(*order).values
 
 
@@ -34,11 +34,13 @@ def _joined(fits: Sequence[Fit], group: str, length: int) -> xr.Dataset:
     first, chains = fits[0], [(fit, chain) for fit in fits for chain in range(fit.shape[0])]
     variables = {}
     for name in first.names(group):
-        dtype = np.result_type(*(fit.groups[group].variables[name].dtype for fit in fits))
+        dtype = np.result_type(*(fit.variable(name, group).dtype for fit in fits))
         readers = [_reader(fit, group, name, chain) for fit, chain in chains]
         data = by_chain(readers, (length, *first.entry_shape(name, group)), dtype)
-        attrs = first.groups[group].variables[name].attrs
-        variables[name] = xr.Variable((*SAMPLE_DIMS, *first.dims(name, group)), data, attrs)
+        attrs = first.variable(name, group).attrs
+        variables[STORED_AS.get(name, name)] = xr.Variable(
+            (*SAMPLE_DIMS, *first.dims(name, group)), data, attrs
+        )
     rest = first.groups[group].drop_dims(SAMPLE_DIMS, errors="ignore")
     return rest.assign(variables).assign_coords(chain=np.arange(len(chains)), draw=np.arange(length))
 
@@ -46,6 +48,7 @@ def _joined(fits: Sequence[Fit], group: str, length: int) -> xr.Dataset:
 def join(fits: Sequence[Fit], label: str) -> Fit:
     files = [fit.files[0] for fit in fits]
     kept, length, notes = equalise({str(fit.files[0]): fit.shape[1] for fit in fits})
+    intact = not notes and all(fit.whole for fit in fits)
     fits = [fit for fit in fits if str(fit.files[0]) in kept]
     first = fits[0]
     groups = {name: dataset for name, dataset in first.groups.items() if "chain" not in dataset.dims}
@@ -73,6 +76,8 @@ def join(fits: Sequence[Fit], label: str) -> Fit:
     joined = Fit(
         label, groups, files, [note for fit in fits for note in fit.warnings] + notes, dict(first.attrs)
     )
+    joined.whole, joined.aside = intact, first.aside
+    joined.unusable = {name: why for fit in fits for name, why in fit.unusable.items()}
     seeds = dict.fromkeys(seed for fit in fits for seed in fit.sampler.seeds)
     joined.sampler = replace(first.sampler, seeds=tuple(seeds))
     refuse_copied_chains(joined, [f"{fit.files[0]} (chain {i})" for fit in fits for i in range(fit.shape[0])])

@@ -20,8 +20,10 @@ _TOKEN = re.compile(
     |(?P<mark><-|.)""",
     re.X | re.S,
 )
-_CONSTANTS: dict[str, Any] = {"Inf": np.inf, "Infinity": np.inf, "TRUE": 1, "FALSE": 0}
-_CONSTANTS |= dict.fromkeys(("NaN", "NA", "NA_real_", "NA_integer_"), np.nan)
+# Dumps that Python or C wrote spell these their own way, and Stan reads them.
+_CONSTANTS: dict[str, Any] = {"TRUE": 1, "True": 1, "FALSE": 0, "False": 0}
+_CONSTANTS |= dict.fromkeys(("Inf", "inf", "INF", "Infinity", "infinity"), np.inf)
+_CONSTANTS |= dict.fromkeys(("NaN", "nan", "NAN", "Nan", "NA", "NA_real_", "NA_integer_"), np.nan)
 
 
 def looks_like_rdump(start: str) -> bool:

@@ -31,24 +31,29 @@ def _codecs(metadata: Any, inside: bool = False) -> set[str]:
     return found
 
 
-def _with_holes(path: Path, groups: dict[str, xr.Dataset]) -> list[str]:
-    """Real variables whose missing chunks would pass for numbers. Zarr leaves out a chunk of zeros, too."""
+def _holes(path: Path, groups: dict[str, xr.Dataset]) -> dict[str, bool]:
+    """Variables whose missing chunks would pass for numbers, and whether they have none at all.
+
+    Zarr leaves out a chunk of zeros, too, so counts and flags are not judged, unless they are observations.
+    """
     import zarr
 
-    found = []
-    for group in ("", "posterior", "sample_stats", "log_likelihood"):
+    found = {}
+    for group in ("", "posterior", "sample_stats", "log_likelihood", "observed_data"):
         for name, variable in groups.get(f"/{group}", xr.Dataset()).data_vars.items():
-            if variable.dtype.kind != "f":
+            if variable.dtype.kind not in ("fiu" if group == "observed_data" else "f") or variable.size < 2:
                 continue
             array = zarr.open_array(path / group / str(name), mode="r")
-            fill = array.fill_value or 0
+            fill, stored = array.fill_value or 0, array.nchunks_initialized
             masked = np.isnan(fill) or variable.encoding.get("_FillValue") == fill
-            if not masked and 0 < array.nchunks_initialized < array.nchunks:
-                found.append(str(name))
+            # A sampler's other statistics may well be all zero, or all NaN.
+            matters = group != "sample_stats" or name in LOG_DENSITY_NAMES
+            if (not stored and matters) or (not masked and 0 < stored < array.nchunks):
+                found[str(name)] = not stored
     return found
 
 
-def _open(path: Path) -> tuple[dict[str, xr.Dataset], list[str]]:
+def _open(path: Path) -> tuple[dict[str, xr.Dataset], dict[str, bool]]:
     try:
         import zarr  # noqa: F401
     except ImportError:
@@ -71,7 +76,7 @@ def _open(path: Path) -> tuple[dict[str, xr.Dataset], list[str]]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             groups = dict(xr.open_groups(path, engine="zarr", consolidated=False, **OPEN_OPTIONS))
-            return groups, _with_holes(path, groups)
+            return groups, _holes(path, groups)
     except InputError:
         raise
     except Exception as error:
@@ -80,12 +85,17 @@ def _open(path: Path) -> tuple[dict[str, xr.Dataset], list[str]]:
 
 def read_zarr(path: Path) -> Fit:
     groups, holes = _open(path)
-    if densities := [name for name in holes if name in LOG_DENSITY_NAMES]:
+    if densities := [name for name in holes if name in LOG_DENSITY_NAMES and not holes[name]]:
         raise InputError(f"{path} is damaged: chunks of `{densities[0]}` are missing. Copy it again, whole.")
     fit = from_groups(groups, path.name, path)
     if holes:
         fit.warnings.append(
-            f"{path.name} lacks chunks of {listing(holes)}, which are read as the fill value (usually 0). "
+            f"{path.name} lacks chunks of {listing(holes)}, which are read as the fill value (0 or NaN). "
             "Unless those are the true values, copy the store again, whole."
+        )
+    for name in set(fit.names()) & {name for name, empty in holes.items() if empty}:
+        fit.unusable[name] = (
+            f"The model needs `{name}`, but {path} has no chunks of it. Copy the store again, whole; or, if "
+            "it is truly all zero, save the fit as netCDF."
         )
     return fit

@@ -68,6 +68,7 @@ class BoundOde:
         self._constant: set[int] = set()
         self._draw_names: list[str] = []
         self._y0_varies = self._doses_vary = self._opaque = False
+        self.direction = 1
         self._try_rhs(pilot)
         self._draw_names = list(pilot)
         seen = [self._leaves(draw_at(pilot, row)) for row in range(n if callable(ode.args) else 1)]
@@ -85,7 +86,7 @@ class BoundOde:
         self._doses_vary = doses is not None and bool((doses[:, 1:] != doses[:, 1:, :1]).any())
         self.n_states, self.n_times = len(y0), len(batches[0].times)
         self.states = list(ode.states or (f"y[{i}]" for i in range(self.n_states)))
-        self.times = np.median(np.hstack([batch.times for batch in batches]), axis=1)
+        self.times = self.direction * np.median(np.hstack([batch.times for batch in batches]), axis=1)
 
     def _args(self, prepare: Prepare, p: Draw) -> tuple[Any, ...]:
         args = _field(prepare, p, f"args{self._of}", self.ode.args)
@@ -121,6 +122,9 @@ class BoundOde:
             raise InputError(
                 f"`y0`{self._of} gave {len(y0)} values, but `states` names {len(ode.states or ())}."
             )
+        times = np.array(_numbers(as_written, p, f"times{self._of}", ode.times))
+        if (times < t0).any() and (times <= t0).all():
+            self.direction = -1
         names: Any = getattr(getattr(ode.rhs, "__code__", None), "co_varnames", ())[:2]
         if names[1:] in (("t",), ("time",)) and names[0] != "self":
             raise InputError(
@@ -180,12 +184,19 @@ class BoundOde:
         for name, values in (("t0", t0), ("y0", y0), ("times", times), ("events", flat)):
             if not np.isfinite(values).all():
                 raise InputError(f"`{name}`{self._of} gave NaN or infinity. Check the data and the model.")
+        if self.direction < 0:
+            if len(events) or (times > t0).any():
+                raise InputError(
+                    f"The outputs{self._of} are before t0, so it runs backwards, and can then have no events "
+                    "and no output after t0. Check `t0`."
+                )
+            t0, times, breakpoints = -t0, -times, -breakpoints
         for name, values in (("An output time", times), ("An event", events[:, 0])):
             if (values < t0).any():
                 at = np.argwhere(values < t0)[0]
                 raise InputError(
                     f"{name}{self._of} is at {values[tuple(at)]:g}, before t0 = {t0[at[1]]:g}. "
-                    "Set `t0` no later than the first output and event."
+                    "Set `t0` no later than the first output and event. To solve both ways, write two ODEs."
                 )
         if (events[:, 2] < 0).any():
             raise InputError(f"A Dose{self._of} has a negative duration. Give 0 for a bolus.")
@@ -193,10 +204,11 @@ class BoundOde:
         return Batch(t0, y0, args, times, layout.events, events if len(events) else None, breakpoints, *flags)
 
     def _system(self, layout: Layout, batch: Batch) -> System:
-        key = arguments.Constant(self.ode.rhs), layout.states, layout.args
+        key = arguments.Constant(self.ode.rhs), layout.states, layout.args, self.direction
         if not self._opaque and key in self._systems:
             return self._systems[key]
         system = System(self.ode.rhs, arguments.unpacker(layout.args), layout.states, len(batch.args))
+        system.direction = self.direction
         if self._opaque:
             system.untraced = "`args` holds an object that is made anew for each draw"
             return system

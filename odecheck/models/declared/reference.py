@@ -7,19 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from odecheck.errors import InputError
-from odecheck.findings import Finding, Note
+from odecheck.errors import InputError, listing
+from odecheck.findings import Fault, Finding, Note
 from odecheck.models.declared.bound_ode import Group
 from odecheck.models.target import TOLERANCES, Ladder
 from odecheck.models.user_code import calling
-from odecheck.solvers import cvode, tuning
+from odecheck.solvers import cvode, scans, tuning
 from odecheck.solvers.batch import Batch, Solution
-from odecheck.solvers.reference import LSODA, breakpoints
-from odecheck.solvers.replay import is_fixed_step, obstacle
-from odecheck.solvers.setting import Solver
+from odecheck.solvers.reference import COMPILED, LSODA, breakpoints
+from odecheck.solvers.replay import is_fixed_step, obstacle, why_no_replay
+from odecheck.solvers.setting import Solver, like
 from odecheck.solvers.system import System
 
 Solve = Callable[[int, System, Batch], Solution]  # of the ODE with that number
+SCAN_POINTS = 2**17
 
 
 class DeclaredReference:
@@ -27,15 +28,17 @@ class DeclaredReference:
         self._method = method
         if not method.startswith("cvode:") and (blocked := obstacle(typical[0].system, method)):
             raise InputError(f"--reference {method} cannot be used: {blocked}.")
+        self._problems = [(group.system, group.batch.take(slice(8))) for group in typical]
         with calling("`rhs`", only_users=True):
+            self._scans = _scanned(self._problems)
             self._tuned = [tuning.tune(group.system, group.batch, method) for group in typical]
-        firsts = [tuned.methods(group.system)[0] for tuned, group in zip(self._tuned, typical, strict=True)]
+        firsts = [tuned.first(group.system) for tuned, group in zip(self._tuned, typical, strict=True)]
         firsts = [LSODA if m.startswith("cvode:") and cvode.unavailable() else m for m in firsts]
         name = ", ".join(name for name, _ in Counter(firsts).most_common())
         self.ladder = Ladder(TOLERANCES, "tolerance", name)
         if is_fixed_step(method):
             self.ladder = Ladder([2**k for k in range(2, 15)], "steps", name, extrapolates=True)
-        self.fast = set(firsts) == {"dop853"}
+        self.fast = set(firsts) <= COMPILED
         self.hidden_switches = not all(group.system.located for group in typical)
         self.breakpoints = [found for found in map(_breakpoints, labels, typical) if found]
         self._untraced = [group.system.untraced for group in typical if group.system.program is None]
@@ -50,7 +53,7 @@ class DeclaredReference:
         def run(i: int, system: System, batch: Batch) -> Solution:
             reference = tuning.at_rung(system, batch, self._tuned[i], accuracy)
             other = tuning.independent(system, batch, reference)
-            explicit = reference.methods(system)[0] == "dop853"
+            explicit = reference.first(system) == "dop853"
             if len(self._tuned) > 5 and explicit and not system.located:
                 other = replace(other, method="cvode:bdf")  # so many short steps are too slow in Python
             tolerance = 1e-11 if self.ladder.extrapolates else max(min(accuracy, 1e-11), 1e-12)
@@ -65,17 +68,84 @@ class DeclaredReference:
             return [f"CVODE is unavailable ({why}), so SciPy's LSODA took its place, slowly."]
         return []
 
-    def doubts(self, solver: Solver) -> list[Finding]:
-        """`solver` is the fit's."""
-        return [
+    def doubts(self, solver: Solver | None) -> list[Finding]:
+        """`solver` is the fit's, if it is one for all ODEs."""
+        found: list[Finding] = [
             Note(f"`rhs` runs as plain Python, which is slow, as it could not be traced ({reason}).")
             for reason in list(dict.fromkeys(self._untraced))[:2]
         ]
+        with calling("`rhs`", only_users=True):
+            return found + self._of_scans() + self._of_instants(solver)
+
+    def _of_scans(self) -> list[Finding]:
+        if not self._scans:
+            return []
+        shortest = max(scan.shortest for scan in self._scans)
+        note = (
+            f"A scan of `rhs` along time found {sum(len(scan.jumps) for scan in self._scans)} jumps, and "
+            f"would miss a pulse shorter than {shortest:.2g}. Give the times of any as `breakpoints`."
+        )
+        for scan, (_, batch) in zip(
+            self._scans, (p for p in self._problems if p[0].scanned is not None), strict=True
+        ):
+            declared = batch.breakpoints is not None and len(batch.breakpoints)
+            narrow = np.diff(scan.jumps).min(initial=np.inf) < 3 * (batch.end - batch.t0)[0] / tuning.FINEST
+            if scan.moves and narrow and not declared:
+                reason = (
+                    "`rhs` cannot be traced, and has short pulses at times that the reference cannot follow."
+                )
+                remedy = "Give the times at which they begin and end as `breakpoints`, a function of `p`."
+                return [Fault("reference", "hidden_pulse", reason, remedy)]
+        return [Note(note)]
+
+    def _of_instants(self, solver: Solver | None) -> list[Finding]:
+        remedy = "Write it as an odecheck.Dose, or as a rate over a window of time."
+        timed = [pair for pair in self._problems if pair[0].uses_time and scans.reads_time(pair[0])]
+        stand_in = like(solver) if solver and solver.fixed else None
+        for system, batch in timed[:8] if solver and stand_in else ():
+            assert solver and stand_in
+            time = scans.impulse(system, batch, stand_in if why_no_replay(system, solver) else solver)
+            if time is not None:
+                reason = (
+                    f"`rhs` gives an impulse at t = {time:g}, for only an instant. It exists only on the "
+                    f"fixed grid of {solver}, so weights from an accurate solve would remove the dose."
+                )
+                return [Fault("reference", "impulse", reason, remedy)]
+        if any(system.switches and system.switches.instants for system, _ in timed):
+            note = "`rhs` tests the time for equality. A dose given so exists only on a fixed grid."
+            return [Note(f"{note} {remedy}")]
+        return []
+
+    def obstruction(self, states: Sequence[Sequence[str]]) -> str:
+        """A sentence on the switch that may have stopped a solve. `states` has the names of each ODE's."""
+        for (system, batch), names in zip(self._problems[:8], states, strict=False):
+            if system.switches and (
+                lines := [line for line in dict.fromkeys(system.switches.thresholds) if line]
+            ):
+                return f"`rhs` switches on a state at {listing(lines, 3)}, which may stop it. "
+            if system.program is None and (flip := scans.flipping_state(system, batch)):
+                return (
+                    f"`rhs` has a switch that holds {names[flip[0]]} at {flip[1]:.3g}, and odecheck can "
+                    f"solve along it only once `rhs` is traced ({system.untraced}). "
+                )
+        return ""
+
+
+def _scanned(problems: Sequence[tuple[System, Batch]]) -> list[scans.Scan]:
+    """Subjects may share a system, and then have each other's jumps too, which does no harm."""
+    hidden = [
+        (system, batch) for system, batch in problems if system.program is None and scans.reads_time(system)
+    ]
+    found = [scans.scan(*pair, max(SCAN_POINTS // len(hidden), SCAN_POINTS // 16)) for pair in hidden]
+    for (system, _), scan in zip(hidden, found, strict=True):
+        system.scanned = np.union1d(scan.jumps, [] if system.scanned is None else system.scanned)
+    return found
 
 
 def _breakpoints(label: str, group: Group) -> dict[str, Any] | None:
     _, system, batch = group
     times = breakpoints(system, batch)
     first = np.unique(times[(times[:, 0] > batch.t0[0]) & (times[:, 0] < batch.end[0]), 0])
+    first = system.direction * first
     varies = bool((times != times[:, :1]).any())
     return {"ode": label, "count": len(first), "times": first[:100], "varies": varies} if len(first) else None

@@ -1,8 +1,10 @@
 """A declared `Model`, bound to a fit."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,19 +25,23 @@ from odecheck.models.user_code import calling, flat_terms
 from odecheck.solvers import catalogue
 from odecheck.solvers.batch import Batch, Solution
 from odecheck.solvers.reference import LSODA
-from odecheck.solvers.replay import is_fixed_step, obstacle, replay
+from odecheck.solvers.replay import replay, step_limit, why_no_replay, why_no_run
 from odecheck.solvers.setting import Solver, family, like, line_to_paste
 from odecheck.solvers.system import System
+from odecheck.solvers.variants import Replay, likely, namesakes, without_sensitivities
 
 
 class OdeTarget(Target):
     def __init__(self, model: Model, solver: Solver, reference: str, pilot: Pilot) -> None:
-        self._model, self.solver, self.description = model, solver, str(solver)
+        self._model, self._sampler = model, pilot.fit.sampler
         self._last: tuple[Draws | None, list[list[Group]]] = None, []
         odes = [model.odes] if isinstance(model.odes, ODE) else model.odes
         labels = [str(ode.name or (f"odes[{i}]" if len(odes) > 1 else "")) for i, ode in enumerate(odes)]
         systems: Systems = {}
-        by_stan = catalogue.row(solver.name).engine == "stan"
+        # What the fit says of itself outranks the name of a solver that could be any.
+        by_stan = catalogue.row(solver.name).engine == "stan" or (
+            self._sampler.library == "stan" and solver.name == "other" and not solver.fixed
+        )
         self._odes = [BoundOde(*pair, pilot, systems, by_stan) for pair in zip(odes, labels, strict=True)]
         series, self._places = self._layout(None)
         n = len(pilot.rows)
@@ -43,14 +49,10 @@ class OdeTarget(Target):
         typical = [max(own, key=lambda group: len(group.rows)) for own in groups]
         self._reference = DeclaredReference(labels, typical, reference)
         self.ladder, self.hidden_switches = self._reference.ladder, self._reference.hidden_switches
-        self.cost = Cost(
-            solves=sum(1 + len(group.batch.events) for group in typical),
-            fast_reference=self._reference.fast,
-            fast_replay=is_fixed_step(solver.name) and all(group.system.program for group in typical),
-        )
-        blocked = next(filter(None, (obstacle(group.system, solver.name) for group in typical)), None)
+        self._problems = [(group.system, group.batch.take(slice(8))) for group in typical]
         why_no_lp = None if model.log_prior else "the model has no `log_prior`"
-        self.baselines = Baselines("likelihood", why_no_lp, blocked, like(solver) is not None, by_stan)
+        self.baselines = Baselines("likelihood", why_no_lp, two_solves=by_stan)
+        self._use(self._as_released(solver))
 
         accuracy = self.ladder.rungs[2]
         values, first = self._solve(groups, n, self._reference.at(accuracy), self._places)
@@ -67,6 +69,45 @@ class OdeTarget(Target):
                 wanted.setdefault(ode.stored, []).append(place)
         stored = match_stored(pilot.fit, pilot.rows, values, wanted)
         self.quantities = Quantities(len(values), series, stored, list(wanted), "time", labels)
+
+    def _as_released(self, solver: Solver) -> Replay:
+        """As the release of Stan that made the fit ran it."""
+        old = self._sampler.library == "stan" and () < self._sampler.version < (2, 24)
+        return Replay(solver, sensitivities=not (old and without_sensitivities(solver)))
+
+    def _use(self, run: Replay) -> None:
+        self._replay, self.solver, self.description = run, run.solver, str(run)
+        solver, systems = run.solver, [system for system, _ in self._problems]
+        if isinstance(solver.atol, tuple) and any(system.n_states != len(solver.atol) for system in systems):
+            raise InputError(
+                f"The solver's atol has {len(solver.atol)} numbers. Give one, or one for each state."
+            )
+        self.cost = Cost(
+            solves=sum(1 + len(batch.events) for _, batch in self._problems),
+            fast_reference=self._reference.fast,
+            fast_replay=solver.fixed and all(system.program for system in systems),
+        )
+        self.baselines = replace(
+            self.baselines,
+            why_no_replay=next(filter(None, (why_no_replay(system, solver) for system in systems)), None),
+            imitated=like(solver) is not None,
+            method_known=solver.name != "other",
+        )
+
+    def variants(self) -> Iterator[Target]:
+        solver, twice = self.solver, self.baselines.two_solves
+        runs = list(likely(self._replay, self._problems))
+        if solver.name == "other" and like(solver):
+            named = namesakes(solver, "stan:" if twice else "")
+            runs = [self._as_released(one) for one in named if twice or not one.name.startswith("stan:")]
+        if not self._sampler.version and not self.baselines.why_no_lp:
+            plain = (run.solver for run in [self._replay, *runs] if without_sensitivities(run.solver))
+            runs += [Replay(one, sensitivities=False) for one in dict.fromkeys(plain)]
+        for run in runs:
+            variant = copy(self)
+            variant._use(run)
+            if variant.baselines.replayable:
+                yield variant
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_last": (None, [])}
@@ -116,7 +157,8 @@ class OdeTarget(Target):
                     work[columns] += solution.work
                     methods.update(solution.methods)
                     if (failed := solution.failed).any():
-                        stopped[rows[failed]], failed_in[rows[failed]] = solution.stopped[failed], i
+                        stopped[rows[failed]] = system.direction * solution.stopped[failed]
+                        failed_in[rows[failed]] = i
                 first += place.size
         failed = ~np.isnan(stopped)
         unknown = np.full(n, np.nan)
@@ -146,15 +188,30 @@ class OdeTarget(Target):
         return result
 
     def as_sampled(self, draws: Draws) -> Evaluation:
+        return self._replayed(draws, self.solver, None)
+
+    def as_limited(self, draws: Draws) -> Evaluation:
         return self.under(draws, self.solver)
 
     def under(self, draws: Draws, solver: Solver) -> Evaluation:
+        return self._replayed(draws, solver, step_limit(solver))
+
+    def _replayed(self, draws: Draws, solver: Solver, limit: int | None) -> Evaluation:
         systems = [group.system for own in self._groups(draws) for group in own]
         similar = like(solver)
         options = [solver, similar] if similar else [solver]
-        runs = (one for one in options if not any(obstacle(system, one.name) for system in systems))
-        setting = next(runs, None) or replace(options[-1], name="scipy:BDF")
-        return self._evaluate(draws, lambda _, system, batch: replay(system, batch, setting))
+        runs = (one for one in options if not any(why_no_run(system, one) for system in systems))
+        setting = next(runs, None) or Solver("scipy:BDF", rtol=solver.rtol, atol=solver.atol)
+        _, sensitivities, coupling = self._replay
+        run = partial(replay, solver=setting, sensitivities=sensitivities, coupling=coupling, limit=limit)
+        return self._evaluate(draws, lambda _, system, batch: run(system, batch))
+
+    def in_single_precision(self, draws: Draws, solved: Evaluation) -> Array:
+        # Each step rounded the state, so it is a few units in the last place off.
+        noise = 1.5e-7 * np.random.default_rng(0).normal(size=solved.values.shape)
+        return self._likelihood.in_single_precision(
+            draws, np.nan_to_num(solved.values * (1 + noise), nan=1.0)
+        )
 
     def as_saved(self, draws: Draws) -> Evaluation:
         return self._evaluate(
@@ -181,7 +238,8 @@ class OdeTarget(Target):
 
     def remedy(self, cause: str, checks: Sequence[Check] = ()) -> str:
         if cause in ("failed_solves", "not_converged"):
-            return f"{super().remedy(cause)[:-1]}; or try another --reference."
+            switch = self._reference.obstruction([ode.states for ode in self._odes])
+            return f"{switch}{super().remedy(cause)[:-1]}; or try another --reference."
         if cause != "model_check":
             return super().remedy(cause)
         if [check.name for check in checks if not check.passed] == ["lp"]:
@@ -189,8 +247,19 @@ class OdeTarget(Target):
             remedy = f"{first} `log_prior`: it is all of lp that is not likelihood, Jacobian included."
             stan = " For a Stan fit, auditing the .stan file needs no `log_prior`."
             return remedy + stan if self.baselines.two_solves else remedy
+        failed = [check.name for check in checks if not check.passed]
+        if self._sampler.library in ("pymc", "nutpie") and failed == ["log_likelihood"]:
+            return (
+                "PyMC leaves `pm.Potential` terms out of the stored log-likelihood. If the model has one, "
+                "audit the PyMC model itself, or give a `log_prior`. If not, check the solver and the model."
+            )
+        if not self.baselines.method_known:
+            return (
+                "With an unknown solver, a slip in the model cannot be told from solver error. Name the "
+                "solver; or, if you are sure of the model, force the stored values with --baseline."
+            )
         return (
-            "A slip in a retyped model looks like solver error. Check the solver and its setting, then the "
+            "A slip in a retyped model looks like solver error. Check the solver and its options, then the "
             "equations, times, initial state and data, against the model that was sampled."
         )
 
@@ -206,9 +275,10 @@ class OdeTarget(Target):
         reference = self._reference.at(accuracy)
 
         def run(i: int, system: System, batch: Batch) -> Solution:
-            solution = reference(i, system, replace(batch, times=np.maximum(times[:, None], batch.t0)))
+            own = system.direction * times[:, None]
+            solution = reference(i, system, replace(batch, times=np.maximum(own, batch.t0)))
             # A subject has no trajectory before its own t0.
-            solution.y = np.where((times[:, None] < batch.t0)[:, None], np.nan, solution.y)
+            solution.y = np.where((own < batch.t0)[:, None], np.nan, solution.y)
             return solution
 
         values, result = self._solve(self._groups(draws), count(draws), run, places)

@@ -1,11 +1,12 @@
 """A starting model.py for a fit. Names from the fit enter it only as quoted strings."""
 
 import keyword
+import textwrap
 
 from odecheck.fits.fit import LOG_DENSITY_NAMES, LOG_LIKELIHOOD_NAME, Fit
 from odecheck.solvers import catalogue
 
-_USUAL = (1e-3, 1e-6)
+_COMMENT = " " * 8 + "#   "
 _TEMPLATE = '''"""A model for odecheck. Complete each part that is marked FILL IN."""
 
 import numpy as np
@@ -39,7 +40,10 @@ def model(data):
     return odecheck.Model(
         ode,
         log_likelihood=log_likelihood,{prior}
-        solver=odecheck.Solver({solver}),  # FILL IN: {guess}
+        # FILL IN: a fit does not record its solver. Copy the name and the accuracy from the code that
+        # sampled it, as odecheck.Solver(name, rtol=..., atol=...) or odecheck.Solver(name, steps=...):
+{solvers}
+        solver=None,
     )
 '''
 
@@ -54,10 +58,6 @@ def _access(name: str) -> str:
 def starting_model(fit: Fit) -> str:
     names = [name for name in fit.names() if name not in (*LOG_DENSITY_NAMES, LOG_LIKELIHOOD_NAME)]
     shapes = {name: fit.entry_shape(name) for name in names}
-    attrs = str([fit.attrs, fit.groups["posterior"].attrs]).lower()
-    usual = {sampler: row for row in catalogue.ROWS for sampler in row.usual_with}
-    library = next((name for name in sorted(usual, key="emcee".__eq__) if name in attrs), None)
-    row = usual[library or "emcee"]
     solution = next((n for n, shape in shapes.items() if len(shape) == 2 and shape[0] > shape[1]), None)
     states = shapes[solution][1] if solution else 1
     initial = next((n for n in names if len(shapes[n]) == 1 and (n.endswith("0") or "init" in n)), None)
@@ -65,6 +65,8 @@ def starting_model(fit: Fit) -> str:
     rates = [n for n in rates if n not in (initial, solution) and not n.startswith("sigma")]
     data = {name: variable.shape for name, variable in fit.data().items()}
     time = next((name for name in data if name.lower() in ("t", "ts", "time", "times")), None)
+    solvers = [row.name for row in catalogue.ROWS if not row.name.startswith("diffrax:")]
+    solvers.append("diffrax:<method>")
     prior = "\n        # log_prior=lambda p: ...,  # optional: with it, the fit's lp is the baseline"
     return _TEMPLATE.format(
         variables="\n".join(f"#   {_access(n)}: {shapes[n] or 'a number'}" for n in names),
@@ -75,6 +77,5 @@ def starting_model(fit: Fit) -> str:
         args=", ".join(map(_access, rates)) + ("," if len(rates) == 1 else ""),
         stored=ascii(solution),
         prior=prior if fit.log_density() else "",
-        solver=f'"{row.name}", rtol={(row.defaults or _USUAL)[0]:g}, atol={(row.defaults or _USUAL)[1]:g}',
-        guess=f"a guess, as the fit is from {library}" if library else "a guess",
+        solvers=textwrap.fill(", ".join(solvers), 104, initial_indent=_COMMENT, subsequent_indent=_COMMENT),
     )

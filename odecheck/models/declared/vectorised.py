@@ -76,11 +76,18 @@ class Vectorised:
         n = extra.shape[1]
         inputs: list[Any] = list(extra)
         for name, first in self._sources.items():
-            columns = draws[name].reshape(n, -1).astype(float, copy=False)
+            columns = draws[name].reshape(n, -1).astype(extra.dtype, copy=False)
             inputs += [
                 columns[:, i] if first + i in program.code.inputs else None for i in range(columns.shape[1])
             ]
         return program(inputs, (n,))
+
+    def in_single_precision(self, draws: Draws, extra: Array) -> Array:
+        """The sum of each draw's numbers, as far as the arithmetic can be made that coarse."""
+        coarse = extra.astype(np.float32)
+        if self._program is not None:
+            return np.asarray(self._run(self._program.in_single_precision(), draws, coarse).sum(axis=0))
+        return np.array([self.one(draws, coarse, row)[1].sum() for row in range(extra.shape[1])])
 
     def __call__(self, draws: Draws, extra: Array, rows: Array) -> list[tuple[Hashable, Array, Array]]:
         """For the draws at `rows`: groups of one form, each as (form, rows, (number, draw))."""

@@ -1,17 +1,20 @@
 """Write LLVM assembly, for scalars or for vectors of draws, and compile it."""
 
+import os
 import struct
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache
 
 import llvmlite.binding as llvm
 
+from odecheck.solvers.compiled import elementary, look_ups
 from odecheck.solvers.trace.graph import FUNCTIONS, Code, operands
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
-_INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor"}
+_INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "rint": "rint", "trunc": "trunc"}
 _LOCK = threading.Lock()
 
 
@@ -27,6 +30,7 @@ class Emitter:
         self.truth = "i1" if lanes == 1 else f"<{lanes} x i1>"
         self._lines: list[str] = []
         self._declared: set[str] = set()
+        self._vectors: set[str] = set()
         self._count = 0
 
     def text(self) -> str:
@@ -95,21 +99,27 @@ class Emitter:
         if op == "neg":
             return self.value(f"fneg {real} {a}")
         if op in _INTRINSICS:
-            name = f"llvm.{_INTRINSICS[op]}.{'' if self.lanes == 1 else f'v{self.lanes}'}f64"
-            self._declared.add(f"declare {real} @{name}({real})")
-            return self.value(f"call {real} @{name}({real} {a})")
+            return self.intrinsic(_INTRINSICS[op], a)
+        if op in elementary.NAMES and self.lanes > 1:
+            return self._vector(op, args)
         if op in FUNCTIONS:
-            return self._library(op, args)
+            return self.library(op, args)
         if op in ("min", "max"):
             first = self.compare("olt" if op == "min" else "ogt", a, b)
             return self.choose(self.both(first, self.compare("uno", a, a), "or"), a, b)
         if op == "select":
             return self.choose(self.compare("une", a, zero), args[1], b)
         if op == "mod":  # Python's takes the sign of the divisor
-            rest = self._library("fmod", args)
+            rest = self.library("fmod", args)
             return self.choose(
                 self.compare("olt", self.op("mul", rest, b), zero), self.op("add", rest, b), rest
             )
+        if op == "quotient":  # as Python rounds it
+            whole = self.op("div", self.op("sub", a, self.op("mod", a, b)), b)
+            return self.op("floor", self.op("add", whole, self.number(0.5)))
+        if op in ("take", "search"):
+            self._declared.update(look_ups.definitions(self.lanes))
+            return self.value(f"call {real} @{op}{self.lanes}({a}, {real} {b})")
         if op in _COMPARISONS:
             holds = self.compare(_COMPARISONS[op], a, b)
         elif op == "not":
@@ -118,7 +128,28 @@ class Emitter:
             holds = self.both(self.compare("une", a, zero), self.compare("une", b, zero), op)
         return self.value(f"uitofp {self.truth} {holds} to {real}")
 
-    def _library(self, name: str, args: tuple[str, ...]) -> str:
+    def intrinsic(self, name: str, *args: str) -> str:
+        name = f"llvm.{name}.{'' if self.lanes == 1 else f'v{self.lanes}'}f64"
+        self._declared.add(f"declare {self.real} @{name}({', '.join([self.real] * len(args))})")
+        return self._call(name, args)
+
+    def _call(self, name: str, args: tuple[str, ...]) -> str:
+        return self.value(f"call {self.real} @{name}({', '.join(f'{self.real} {arg}' for arg in args)})")
+
+    def _vector(self, name: str, args: tuple[str, ...]) -> str:
+        if name not in self._vectors:
+            self._vectors.add(name)
+            elementary.define(exact := Emitter(self.lanes), name)
+            self._declared |= {*exact._declared, "\n".join(exact._lines)}
+        return self._call(f"vector_{name}", args)
+
+    def table(self, consts: str, slot: int) -> str:
+        """A "table" node, as the first operand of "take" or "search"."""
+        stored = (self.value(f"load double, ptr {self.at(consts, i, 'double')}") for i in (slot, slot + 1))
+        first, size = (self.value(f"fptosi double {number} to i64") for number in stored)
+        return f"ptr {self.at(consts, first, 'double')}, i64 {size}"
+
+    def library(self, name: str, args: tuple[str, ...]) -> str:
         signature = ", ".join(["double"] * len(args))
         self._declared.add(
             f"declare double @{name}({signature}) nounwind willreturn speculatable memory(none)"
@@ -143,7 +174,17 @@ class Emitter:
         self.line(f"br i1 {self.value(f'icmp slt i64 %{following}, {end}')}, label %{body}, label %{after}")
         self.line(f"{after}:")
 
-    def each(self, size: int, body: Callable[[str], None], unroll: int = 12) -> None:
+    @contextmanager
+    def when(self, condition: str) -> Iterator[None]:
+        """If it holds in any lane."""
+        inside, after = self.name(), self.name()
+        bits = self.value(f"bitcast {self.truth} {condition} to i{self.lanes}")
+        self.line(f"br i1 {self.value(f'icmp ne i{self.lanes} {bits}, 0')}, label %{inside}, label %{after}")
+        self.line(f"{inside}:")
+        yield
+        self.line(f"br label %{after}\n{after}:")
+
+    def each(self, size: int, body: Callable[[str], object], unroll: int = 12) -> None:
         """Run `body` for each index: written out if they are few, so that values stay in registers."""
         if size <= unroll:
             for i in range(size):
@@ -152,12 +193,11 @@ class Emitter:
             with self.loop(size) as index:
                 body(index)
 
-    def right_hand_side(self, code: Code, n_states: int, inline: bool) -> None:
-        """Define @rhs(t, y, args, consts, out)."""
-        pointers = ", ".join(f"ptr noalias %{name}" for name in ("y", "args", "consts", "out"))
-        self.line(
-            f"define internal void @rhs({self.real} %t, {pointers}) {'always' if inline else 'no'}inline {{"
-        )
+    def right_hand_side(self, code: Code, n_states: int, inline: bool, name: str = "rhs") -> None:
+        """Define @name(t, y, args, consts, out)."""
+        pointers = ", ".join(f"ptr noalias %{array}" for array in ("y", "args", "consts", "out"))
+        trait = "alwaysinline" if inline else "noinline"
+        self.line(f"define internal void @{name}({self.real} %t, {pointers}) {trait} {{")
         values: list[str] = []
         fixed: list[bool] = []  # whether a value stays the same throughout a solve
         for node in code.nodes:
@@ -165,6 +205,8 @@ class Emitter:
             fixed.append(args[0] > n_states if op == "input" else all(fixed[a] for a in operands(node)))
             if op == "const":
                 values.append(self.scalar("%consts", args[0]))
+            elif op == "table":
+                values.append(self.table("%consts", args[0]))
             elif op == "div" and fixed[args[1]] and inline and "arcp" in self.flags:
                 # The reciprocal moves out of the loop over steps.
                 values.append(
@@ -183,8 +225,21 @@ class Emitter:
             self.store(values[output], self.at("%out", i))
         self.line("ret void\n}")
 
-    def call_rhs(self, t: str, y: str, args: str, consts: str, out: str) -> None:
-        self.line(f"call void @rhs({self.real} {t}, ptr {y}, ptr {args}, ptr {consts}, ptr {out})")
+    def call_rhs(self, t: str, y: str, args: str, consts: str, out: str, name: str = "rhs") -> None:
+        self.line(f"call void @{name}({self.real} {t}, ptr {y}, ptr {args}, ptr {consts}, ptr {out})")
+
+
+@cache
+def processor() -> tuple[str, str]:
+    """Its name and features. ODECHECK_CPU names another that this one can stand in for, such as haswell."""
+    if named := os.environ.get("ODECHECK_CPU"):
+        return named, ""
+    return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+
+
+def register_lanes() -> int:
+    """How many numbers a vector register holds. Narrower ones are used in pairs."""
+    return 8 if "+avx512f" in processor()[1] else 4
 
 
 def compile_text(text: str) -> llvm.ExecutionEngine:
@@ -192,8 +247,9 @@ def compile_text(text: str) -> llvm.ExecutionEngine:
     with _LOCK:
         llvm.initialize_native_target()
         llvm.initialize_native_asmprinter()
+        name, features = processor()
         machine = llvm.Target.from_default_triple().create_target_machine(
-            cpu=llvm.get_host_cpu_name(), features=llvm.get_host_cpu_features().flatten(), opt=2, jit=True
+            cpu=name, features=features, opt=2, jit=True
         )
         module = llvm.parse_assembly(text)
         module.triple, module.data_layout = machine.triple, str(machine.target_data)

@@ -1,6 +1,7 @@
 """The right-hand side compiled one draw at a time, with Python's rounding."""
 
 import ctypes
+from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
@@ -18,7 +19,7 @@ class ScalarRhs:
     """
 
     def __init__(self, code: Code, n_states: int, n_args: int) -> None:
-        e = Emitter()
+        e, self._states = Emitter(), n_states
         e.right_hand_side(code, n_states, inline=len(code.nodes) <= 150)
         _define_slopes(e, n_states, n_args)
         _define_callback(e, n_states, n_args)
@@ -32,6 +33,24 @@ class ScalarRhs:
         arrays = [np.ascontiguousarray(array, dtype=float) for array in (t, y, args, consts)]
         self._slopes(len(t), *(array.ctypes.data for array in arrays), out.ctypes.data)
         return out
+
+    def bound(self, args: Array, consts: Array) -> Callable[[float, Array], Array]:
+        """The slope of one draw, with little Python in each call."""
+        arrays = (
+            np.zeros(1),
+            np.zeros(self._states),
+            np.array(args, dtype=float),
+            consts,
+            np.zeros(self._states),
+        )
+        addresses = [array.ctypes.data for array in arrays]
+
+        def slope(t: float, y: Array) -> Array:
+            arrays[0][0], arrays[1][:] = t, y
+            self._slopes(1, *addresses)
+            return arrays[-1].copy()
+
+        return slope
 
 
 def _define_slopes(e: Emitter, n_states: int, n_args: int) -> None:

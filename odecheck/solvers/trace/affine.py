@@ -1,6 +1,6 @@
 """Write a node as slope * t + intercept, where both are constant between switches."""
 
-from odecheck.solvers.trace.graph import LOGIC, STATE, TIME, Graph
+from odecheck.solvers.trace.graph import COUNTS, LOGIC, STATE, TIME, Graph
 
 Line = tuple[int, int]
 
@@ -28,7 +28,7 @@ class Lines:
         op, *args = graph.nodes[index]
         if op == "input":
             return graph.one, zero
-        if op in LOGIC or op == "floor":
+        if op in LOGIC or op in COUNTS:
             return zero, index
         lines = [line for arg in args if (line := self[arg]) is not None]
         if len(lines) < len(args):
@@ -55,6 +55,6 @@ class Lines:
         if op in ("min", "max"):
             return choose(apply("lt", *args), *((a, b) if op == "min" else (b, a)))
         if op == "mod" and b[0] == zero:
-            periods = apply("floor", apply("div", *args))
+            periods = apply("quotient", *args)
             return a[0], apply("sub", a[1], apply("mul", args[1], periods))
         return None

@@ -1,15 +1,16 @@
 """Symbolic forms of library functions that compare or search."""
 
+import bisect
 import builtins
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import interpolate, special
+from scipy import special
 
-from odecheck.solvers.trace.graph import Untraceable
+from odecheck.solvers.trace import containers, tables
 from odecheck.solvers.trace.symbols import (
     ARRAY_FUNCTIONS,
     UFUNCS,
@@ -24,35 +25,36 @@ from odecheck.solvers.trace.symbols import (
 )
 
 
-def _lookup(before: Sequence[Any], values: Sequence[Any]) -> Any:
-    """values[i] for the first i at which `before` holds, or the last value."""
-    result = values[-1]
-    for condition, value in zip(before[::-1], values[-2::-1], strict=True):
-        result = select(condition, value, result)
-    return result
+def _digitize(x: Any, bins: Any, right: bool = False) -> Any:
+    return tables.searchsorted(bins, x, "left" if right else "right")
 
 
-def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None, period: Any = None) -> Any:
-    if period is not None:
-        raise Untraceable("`np.interp` is called with `period`")
-    knots, values = list(plain(xp)), list(plain(fp))
-    widths = [b - a for a, b in zip(knots, knots[1:], strict=False)]
-    slopes = [apply("div", b - a, w) for a, b, w in zip(values, values[1:], widths, strict=False)]
+def _bisect(side: str) -> Callable[..., Any]:
+    def search(a: Any, x: Any, lo: int = 0, hi: int | None = None, *, key: Any = None) -> Any:
+        return lo + tables.searchsorted(
+            a[lo:hi] if key is None else [key(item) for item in a[lo:hi]], x, side
+        )
 
-    def one(at: Any) -> Any:
-        before = [at < knot for knot in knots]
-        start = _lookup(before, [knots[0], *knots])
-        value = _lookup(before, [values[0] if left is None else left, *values])
-        inside = _lookup(before, [0.0, *slopes, 0.0]) * (at - start) + value
-        return inside if right is None else select(at > knots[-1], right, inside)
-
-    return elementwise(one, x)
+    return search
 
 
-def _searchsorted(a: Any, v: Any, side: str = "left") -> Any:
-    knots = list(plain(a))
-    places = list(range(len(knots) + 1))
-    return elementwise(lambda x: _lookup([x <= k if side == "left" else x < k for k in knots], places), v)
+def _take(a: Any, indices: Any, axis: int | None = None, mode: str = "raise") -> Any:
+    table = np.asarray(a).ravel() if axis is None else np.moveaxis(np.asarray(a), axis, 0)
+    if mode == "raise":
+        return containers.Subscripted(table)[indices]
+    return tables.take(table, indices % len(table) if mode == "wrap" else indices)
+
+
+def _numpy_close(a: Any, b: Any, rtol: Any = 1e-5, atol: Any = 1e-8) -> Any:
+    return elementwise(lambda x, y: abs(x - y) <= atol + rtol * abs(y), a, b)
+
+
+def _math_close(a: Any, b: Any, *, rel_tol: float = 1e-9, abs_tol: float = 0.0) -> Any:
+    return abs(a - b) <= apply("max", rel_tol * apply("max", abs(a), abs(b)), abs_tol)
+
+
+def _round(a: Any, decimals: int = 0) -> Any:
+    return elementwise(lambda x: round(x, decimals), a)
 
 
 def _select(conditions: Any, choices: Any, default: Any = 0) -> Any:
@@ -87,9 +89,14 @@ ARRAY_FUNCTIONS.update(
         np.where: lambda condition, *values: (
             elementwise(select, condition, *values) if values else np.where(plain(condition))
         ),
-        np.interp: _interp,
-        np.searchsorted: _searchsorted,
-        np.digitize: lambda x, bins, right=False: _searchsorted(bins, x, "left" if right else "right"),
+        np.interp: tables.interp,
+        np.searchsorted: tables.searchsorted,
+        np.digitize: _digitize,
+        np.take: _take,
+        np.isin: lambda element, members: elementwise(lambda x: containers.contains(x, members), element),
+        np.isclose: _numpy_close,
+        np.round: _round,
+        np.around: _round,
         np.select: _select,
         np.piecewise: _piecewise,
         np.clip: _clip,
@@ -143,36 +150,12 @@ BUILTINS["int"] = _number_type(int, UFUNCS["trunc"])
 _MATH = {name: UFUNCS[name] for name in UFUNCS if hasattr(math, name) and name != "remainder"}
 _MATH |= {name: functools.partial(apply, name) for name in ("asin", "acos", "atan", "atan2", "pow", "lgamma")}
 _MATH["log"] = lambda x, base=None: apply("log", x) / (1.0 if base is None else apply("log", base))
-_MATH["fsum"] = sum
+_MATH |= {"fsum": sum, "isclose": _math_close}
 
 # By the identity of what they replace.
 REPLACEMENTS: dict[int, Any] = {id(getattr(math, n)): either(f, getattr(math, n)) for n, f in _MATH.items()}
 REPLACEMENTS[id(np.float64)] = _number_type(np.float64, lambda x: x)
 REPLACEMENTS[id(special.logsumexp)] = either(_reduction(np.logaddexp), special.logsumexp)
-
-
-def interpolant(curve: Any) -> Callable[..., Any] | None:
-    """A symbolic form of one of SciPy's one-dimensional interpolants, if it is one that we know."""
-    if isinstance(curve, interpolate.PPoly) and curve.c.ndim == 2 and curve.extrapolate is True:
-
-        def polynomial(at: Any) -> Any:
-            before = [at < knot for knot in curve.x[1:-1]]
-            offset = at - _lookup(before, list(curve.x[:-1]))
-            return functools.reduce(lambda a, b: a * offset + b, [_lookup(before, list(c)) for c in curve.c])
-
-        return either(polynomial, curve)
-    kind = getattr(curve, "_kind", None)
-    if isinstance(curve, interpolate.interp1d) and curve.y.ndim == 1 and kind in ("linear", "previous"):
-        x, y = curve.x, curve.y
-
-        def table(at: Any) -> Any:
-            inside = _interp(at, x, y) if kind == "linear" else _lookup([at < k for k in x[1:]], list(y))
-            if curve.bounds_error:
-                return select((at < x[0]) | (at > x[-1]), np.nan, inside)
-            # Outside the table it is constant or a straight line, so two points give it.
-            (a, b), (c, d) = curve([x[0] - 2, x[0] - 1]), curve([x[-1] + 1, x[-1] + 2])
-            below, above = b + (b - a) * (at - x[0] + 1), c + (d - c) * (at - x[-1] - 1)
-            return select(at < x[0], below, select(at > x[-1], above, inside))
-
-        return either(table, curve)
-    return None
+for _side in ("left", "right"):
+    _search = getattr(bisect, f"bisect_{_side}")
+    REPLACEMENTS[id(_search)] = either(_bisect(_side), _search)

@@ -42,18 +42,27 @@ LOGIC: dict[str, Callable[..., Any]] = {
     "or": lambda a, b: np.logical_or(a, b) * 1.0,
     "not": lambda a: np.logical_not(a) * 1.0,
 }
+# These give whole numbers. "search" counts the entries of a sorted table that are at most its operand.
+COUNTS: dict[str, Callable[..., Any]] = {
+    "floor": np.floor,
+    "rint": np.rint,
+    "trunc": np.trunc,
+    "quotient": np.floor_divide,
+    "search": lambda table, x: np.searchsorted(table, x, "right") * 1.0,
+}
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **SMOOTH,
     **LOGIC,
+    **COUNTS,
+    "take": lambda table, i: table[np.fmin(np.fmax(i, 0), len(table) - 1).astype(np.intp)],
     "abs": np.abs,
-    "floor": np.floor,
     "mod": np.remainder,
     "min": np.minimum,
     "max": np.maximum,
     "select": np.where,
 }
 
-Node = tuple[Any, ...]  # (operation, *operands), ("input", position) or ("const", value)
+Node = tuple[Any, ...]  # (operation, *operands), ("input", position), ("const", value) or ("table", bytes)
 
 
 class Untraceable(TypeError):
@@ -61,7 +70,7 @@ class Untraceable(TypeError):
 
 
 def operands(node: Node) -> tuple[int, ...]:
-    return () if node[0] in ("input", "const") else node[1:]
+    return () if node[0] in ("input", "const", "table") else node[1:]
 
 
 class Graph:
@@ -70,6 +79,7 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self.depends: list[int] = []
+        self.lines: dict[int, str] = {}  # where the user's code compares a state
         self._index: dict[Node, int] = {}
         self.zero, self.one = self.const(0.0), self.const(1.0)
 
@@ -86,6 +96,13 @@ class Graph:
         # One NaN object, as dictionaries find it by identity.
         return self._add(("const", float(value) if value == value else np.nan), 0)
 
+    def table(self, values: Array) -> int:
+        """Constants for "take" and "search", which have them as their first operand."""
+        return self._add(("table", np.asarray(values, dtype=float).tobytes()), 0)
+
+    def entries(self, index: int) -> Array:
+        return np.frombuffer(self.nodes[index][1])
+
     def input(self, position: int, kind: int) -> int:
         return self._add(("input", position), kind)
 
@@ -98,8 +115,9 @@ class Graph:
         for arg in args:
             depends |= self.depends[arg]
         if not depends:
+            known = (self.entries(a) if self.nodes[a][0] == "table" else self.nodes[a][1] for a in args)
             with np.errstate(all="ignore"):
-                return self.const(float(OPERATIONS[op](*(self.nodes[a][1] for a in args))))
+                return self.const(float(OPERATIONS[op](*known)))
         simpler = self._simplify(op, args)
         return self._add((op, *args), depends) if simpler is None else simpler
 
@@ -135,15 +153,25 @@ class Graph:
         place: dict[int, int] = {}
         nodes: list[Node] = []
         consts: list[float] = []
+        tables: dict[int, Array] = {}
         for index in self.ancestors(outputs):
             node = self.nodes[index]
             place[index] = len(nodes)
             if node[0] == "const":
                 nodes.append(("const", len(consts)))
                 consts.append(node[1])
+            elif node[0] == "table":
+                nodes.append(("table", len(consts)))
+                tables[len(consts)] = self.entries(index)
+                consts += [0, 0]
             else:
                 nodes.append(node if node[0] == "input" else (node[0], *(place[a] for a in node[1:])))
-        return Program(Code(tuple(nodes), tuple(place[o] for o in outputs)), np.array(consts))
+        first = len(consts)
+        for slot, entries in tables.items():
+            consts[slot : slot + 2] = first, len(entries)
+            first += len(entries)
+        code = Code(tuple(nodes), tuple(place[o] for o in outputs))
+        return Program(code, np.concatenate([consts, *tables.values()]))
 
 
 @dataclass(frozen=True)
@@ -169,7 +197,18 @@ class Code:
 @dataclass(frozen=True, eq=False)
 class Program:
     code: Code
-    consts: Array
+    consts: Array  # a table's node numbers two of them: where among them it starts, and its length
+
+    def constant(self, node: Node) -> Any:
+        """The value of a "const" node, or the entries of a "table" node."""
+        if node[0] == "const":
+            return self.consts[node[1]]
+        first, size = self.consts[node[1] : node[1] + 2].astype(int)
+        return self.consts[first : first + size]
+
+    def in_single_precision(self) -> "Program":
+        """For inputs that are float32."""
+        return Program(self.code, self.consts.astype(np.float32))
 
     def __call__(self, inputs: Sequence[Any] | Array, shape: tuple[int, ...]) -> Array:
         """The outputs, stacked, for inputs that broadcast to `shape`."""
@@ -179,8 +218,8 @@ class Program:
                 op = node[0]
                 if op == "input":
                     values.append(inputs[node[1]])
-                elif op == "const":
-                    values.append(self.consts[node[1]])
+                elif op in ("const", "table"):
+                    values.append(self.constant(node))
                 else:
                     values.append(OPERATIONS[op](*[values[a] for a in node[1:]]))
                     for index in released:
@@ -189,3 +228,18 @@ class Program:
         for row, index in enumerate(self.code.outputs):
             result[row] = values[index]
         return result
+
+
+def thaw(program: Program, n_states: int, graph: Graph) -> list[int]:
+    """Put a right-hand side into a graph again, and return its outputs."""
+    nodes: list[int] = []
+    for node in program.code.nodes:
+        if node[0] == "input":
+            nodes.append(
+                graph.input(node[1], STATE if 0 < node[1] <= n_states else ARGUMENT if node[1] else TIME)
+            )
+        elif node[0] in ("const", "table"):
+            nodes.append(getattr(graph, node[0])(program.constant(node)))
+        else:
+            nodes.append(graph.apply(node[0], *(nodes[arg] for arg in node[1:])))
+    return [nodes[output] for output in program.code.outputs]

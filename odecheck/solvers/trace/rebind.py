@@ -13,14 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from odecheck.solvers.trace import functions
+from odecheck.solvers.trace import containers, functions, source
 from odecheck.solvers.trace.symbols import editable, is_symbolic, plain, unwrap, wrap
 
 _LIBRARIES = {"numpy", "scipy", "jax", "jaxlib", "pandas", "xarray", "odecheck", *sys.stdlib_module_names}
 _CREATORS = {np.zeros, np.ones, np.empty, np.eye, np.identity, np.diag, np.zeros_like, np.ones_like}
 _CREATORS |= {np.empty_like, np.copy}
 _CONVERTERS = {np.array, np.asarray, np.asanyarray, np.ascontiguousarray}
-_BUILTINS = vars(builtins) | functions.BUILTINS
+_BUILTINS = vars(builtins) | functions.BUILTINS | source.HELPERS
 
 
 def _package(value: Any) -> str:
@@ -119,6 +119,8 @@ class Rebinder:
             return type(value)(map(self, value))
         if isinstance(value, np.ufunc) or (package == "numpy" and callable(value)):
             return _numpy(value)
+        if isinstance(value, types.BuiltinMethodType):
+            return containers.callee(value)
         if isinstance(value, functools.partial):
             return functools.partial(self(value.func), *value.args, **value.keywords)
         if isinstance(value, types.MethodType) and package not in _LIBRARIES:
@@ -130,7 +132,7 @@ class Rebinder:
         if _package(type(value)) in ("jax", "jaxlib") and hasattr(value, "__array__"):
             return self(np.asarray(value))
         if package in _LIBRARIES:
-            return functions.interpolant(value) or value
+            return containers.callee(value)
         if isinstance(value, types.FunctionType):
             return self._function(value)
         return self._instance(value) if package and hasattr(value, "__dict__") else value
@@ -139,7 +141,7 @@ class Rebinder:
         scope: dict[str, Any] = {"__builtins__": _BUILTINS, "__name__": function.__module__}
         originals = function.__closure__ or ()
         cells = tuple(types.CellType() for _ in originals)
-        clone = types.FunctionType(function.__code__, scope, function.__name__, None, cells)
+        clone = types.FunctionType(source.routed(function.__code__), scope, function.__name__, None, cells)
         self._done[id(function)] = function, clone
         clone.__defaults__ = tuple(map(self, function.__defaults__ or ())) or None
         clone.__kwdefaults__ = function.__kwdefaults__

@@ -3,12 +3,13 @@
 import operator
 from collections.abc import Callable
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from odecheck.solvers.trace.graph import FUNCTIONS, OPERATIONS, Untraceable
+from odecheck.solvers.trace.graph import FUNCTIONS, OPERATIONS, STATE, Untraceable
 from odecheck.solvers.trace.paths import Explorer
+from odecheck.solvers.user_lines import current_line
 
 
 def node_of(explorer: Explorer, value: Any) -> int:
@@ -27,7 +28,11 @@ def apply(op: str, *values: Any) -> Any:
     for value in values:
         if isinstance(value, Symbol):
             explorer = value.explorer
-            return Symbol(explorer, explorer.graph.apply(op, *[node_of(explorer, v) for v in values]))
+            graph = explorer.graph
+            node = graph.apply(op, *[node_of(explorer, v) for v in values])
+            if op in ("lt", "le") and graph.depends[node] & STATE and node not in graph.lines:
+                graph.lines[node] = current_line()
+            return Symbol(explorer, node)
     return np.float64(OPERATIONS[op](*map(float, values)))
 
 
@@ -52,7 +57,7 @@ def _log_add_exp(a: Any, b: Any) -> Any:
 # By ufunc name, in NumPy and scipy.special.
 UFUNCS: dict[str, Callable[..., Any]] = {
     **{function.__name__: _op(name) for name, function in FUNCTIONS.items()},
-    **{name: _op(name) for name in ("add", "sqrt", "floor")},
+    **{name: _op(name) for name in ("add", "sqrt", "floor", "rint", "trunc")},
     **{f"logical_{name}": _op(name) for name in ("and", "or", "not")},
     **{f"bitwise_{name}": _op(name) for name in ("and", "or")},
     "subtract": _op("sub"),
@@ -83,9 +88,7 @@ UFUNCS: dict[str, Callable[..., Any]] = {
     "log10": lambda x: apply("log", x) / np.log(10),
     "hypot": lambda a, b: apply("sqrt", a * a + b * b),
     "ceil": _ceil,
-    "trunc": lambda x: select(x < 0, _ceil(x), apply("floor", x)),
-    "rint": lambda x: apply("floor", x + 0.5) - apply("eq", apply("mod", x, 2), 0.5),
-    "floor_divide": lambda a, b: apply("floor", (a - apply("mod", a, b)) / b + 0.5),
+    "floor_divide": _op("quotient"),
     "fmod": lambda a, b: select(a < 0, -apply("mod", -a, abs(b)), apply("mod", a, abs(b))),
     "sign": lambda x: apply("lt", 0, x) - apply("lt", x, 0),
     "copysign": lambda a, b: select(b < 0, -abs(a), abs(a)),
@@ -98,6 +101,7 @@ UFUNCS: dict[str, Callable[..., Any]] = {
     "expit": lambda x: 1 / (1 + apply("exp", -x)),
     "logit": lambda x: apply("log", x / (1 - x)),
     "ndtr": lambda x: apply("erfc", -x / np.sqrt(2)) / 2,
+    "log_ndtr": lambda x: apply("log", apply("erfc", -x / np.sqrt(2)) / 2),
     "xlogy": lambda x, y: select(x == 0, 0.0, x * apply("log", y)),
     "xlog1py": lambda x, y: select(x == 0, 0.0, x * apply("log1p", y)),
     "betaln": lambda a, b: apply("lgamma", a) + apply("lgamma", b) - apply("lgamma", a + b),
@@ -209,6 +213,14 @@ class Symbol(_Dispatch):
 
     def __init__(self, explorer: Explorer, node: int) -> None:
         self.explorer, self.node = explorer, node
+
+    if TYPE_CHECKING:  # the operators are set below
+
+        def __lt__(self, other: Any) -> Any: ...
+
+        __le__ = __gt__ = __ge__ = __add__ = __lt__
+
+        def __invert__(self) -> Any: ...
 
     def __bool__(self) -> bool:
         return self.explorer.decide(self.node)

@@ -58,10 +58,10 @@ def _explore(body: Body, explorer: Explorer, rebind: Rebinder, max_paths: int) -
         return explorer.graph, explorer.explore(run, max_paths)
 
 
-def agree(traced: Array, direct: Array) -> bool:
+def agree(traced: Array, direct: Array, single: bool = False) -> bool:
     """Whether a graph gave what Python gave, up to the order of rounding."""
     if traced.shape != direct.shape:
         return False
     finite = np.abs(direct[np.isfinite(direct)])
-    slack = 1e-13 * finite.max(initial=0.0)
-    return bool(np.allclose(traced, direct, rtol=1e-9, atol=slack, equal_nan=True))
+    slack = (2e-6 if single else 1e-13) * finite.max(initial=0.0)
+    return bool(np.allclose(traced, direct, rtol=1e-5 if single else 1e-9, atol=slack, equal_nan=True))

@@ -99,7 +99,7 @@ class _Run:
         confirmed = self._confirm(new, mixed, drawn)
 
         figures |= {"draws": size, "k_hat": drawn.weights.k_hat, "ess": drawn.weights.ess, "drift": moved}
-        figures["accuracy"], name = accuracy, self._evidence.target.ladder.name
+        figures["accuracy"] = accuracy
         self.result.fit = new
         self.result.message = (
             f"{figures['passes']} passes of moment matching and {figures['steps']} Markov steps under the "
@@ -108,7 +108,7 @@ class _Run:
         fresh = f"{size} fresh draws have Pareto k {figures['k_hat']:.2f} and ESS {figures['ess']:.0f}"
         self.result.findings = [
             Check("model", "repair", True, prior.detail),
-            Check("reference", "repair", True, f"a finer {name} moves no repaired mean by {bound:.1g} sd"),
+            Check("reference", "repair", True, f"a finer solve moves no repaired mean by {bound:.1g} sd"),
             *confirmed,
             Check("coverage", "repair", True, f"{fresh}, and {scouts} scouts found no mass elsewhere"),
             Check("chains", "repair", True, f"{mixed.steps} more steps moved no mean by over {moved:.1g} sd"),
@@ -168,8 +168,8 @@ class _Run:
         density = mixed.density - posterior.prior(mixed.points)
         ratio = drawn.log_ratio(mixed.points, mixed.density)
         rung = Rung(posterior.accuracy, density, np.isnan(density), np.full(1, np.nan), 0.0, 0, ratio)
-        found = reference._confirmation(new, target, rung)
-        for fault in (*found, *chains.mixing(chains.r_hats(new, target.variables), new.size)):
+        found = reference.confirmation(new, target, rung)
+        for fault in (*found, *chains.mixing(chains.r_hats(new, target.variables), new.size, new.shape[0])):
             if isinstance(fault, Fault):
                 raise Unreached(f"the moved draws fail a check ({fault.reason[:-1]})")
         return found

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from odecheck.files import write_file
-from odecheck.solvers.system import is_users
+from odecheck.solvers.user_lines import is_users
 from odecheck.workflow.running.blocks import Result
 
 _DAMAGED = (OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile, zlib.error, NotImplementedError)

@@ -17,7 +17,7 @@ import cloudpickle
 
 from odecheck.errors import InputError
 from odecheck.models.target import Target
-from odecheck.solvers.system import is_users
+from odecheck.solvers.user_lines import is_users
 from odecheck.version import __version__
 from odecheck.workflow.running.blocks import Block, Result, Task, evaluate
 

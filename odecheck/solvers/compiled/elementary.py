@@ -1,0 +1,147 @@
+"""exp, log, pow, sin and cos for whole vectors, to within a few units in the last place.
+
+C's library takes one number at a time. It still gets the rare lanes that the forms here do not cover.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from odecheck.solvers.compiled.emit import Emitter
+
+_LN2 = (math.log(2), 2.3190468138462996e-17)
+_HALF_PI = (math.pi / 2, 6.123233995736766e-17, -1.4973849048591698e-33)
+_MAGIC = 1.5 * 2.0**52  # adding it rounds to a whole number, which is then in the low bits
+_ROOT_HALF = 0x3FE6A09E667F3BCD
+
+
+class _Writer:
+    def __init__(self, e: "Emitter") -> None:
+        self._e, self._whole = e, f"<{e.lanes} x i64>"
+
+    def _text(self, value: str | float) -> str:
+        return value if isinstance(value, str) else self._e.number(value)
+
+    def op(self, name: str, *values: str | float) -> str:
+        return self._e.op(name, *map(self._text, values))
+
+    def fma(self, *values: str | float) -> str:
+        return self._e.intrinsic("fma", *map(self._text, values))
+
+    def test(self, how: str, a: str, b: float) -> str:
+        return self._e.compare(how, a, self._text(b))
+
+    def choose(self, condition: str, yes: str | float, no: str | float) -> str:
+        return self._e.choose(condition, self._text(yes), self._text(no))
+
+    def bits(self, x: str, *steps: tuple[str, int]) -> str:
+        """Integer operations on the bits of `x`."""
+        e = self._e
+        value = e.value(f"bitcast {e.real} {x} to {self._whole}")
+        for operation, operand in steps:
+            value = e.value(f"{operation} {self._whole} {value}, splat (i64 {operand})")
+        return e.value(f"bitcast {self._whole} {value} to {e.real}")
+
+    def polynomial(self, x: str, coefficients: Sequence[float]) -> str:
+        """In two halves, even and odd, which the processor works on at once."""
+        square, halves = self.op("mul", x, x), []
+        for part in (coefficients[::2], coefficients[1::2]):
+            value = self._text(part[-1])
+            for coefficient in part[-2::-1]:
+                value = self.fma(value, square, coefficient)
+            halves.append(value)
+        return self.fma(halves[1], x, halves[0])
+
+    def rounded(self, x: str, factor: float) -> str:
+        return self.op("sub", self.fma(x, factor, _MAGIC), _MAGIC)
+
+    def exp(self, x: str, low: str | None = None) -> str:
+        """Of `x` plus a far smaller `low`."""
+        x = self.choose(self.test("olt", x, -746), -746, self.choose(self.test("ogt", x, 710), 710, x))
+        k = self.rounded(x, 1 / math.log(2))
+        r = self.fma(k, -_LN2[1], self.fma(k, -_LN2[0], x))
+        r = r if low is None else self.op("add", r, low)
+        rest = self.polynomial(r, [1 / math.factorial(n) for n in range(2, 14)])
+        value = self.op("add", self.fma(self.op("mul", r, r), rest, r), 1)
+        # In two factors, so that it overflows and underflows as it should.
+        half = self.rounded(k, 0.5)
+        for power in (half, self.op("sub", k, half)):
+            value = self.op("mul", value, self.bits(self.op("add", power, _MAGIC + 1023), ("shl", 52)))
+        return value
+
+    def log(self, x: str) -> tuple[str, str]:
+        """Of a positive, normal number: as a sum of two, which `pow` needs."""
+        shifted = self.bits(x, ("add", (1023 << 52) - _ROOT_HALF))
+        m = self.bits(shifted, ("and", 2**52 - 1), ("add", _ROOT_HALF))
+        k = self.op("sub", self.bits(shifted, ("lshr", 52), ("or", 1075 << 52)), 2.0**52 + 1023)
+        # log m = 2 atanh s, for s = (m - 1) / (m + 1).
+        f, inverse = self.op("sub", m, 1), self.op("div", 1, self.op("add", m, 1))
+        s = self.op("mul", f, inverse)
+        s_low = self.op("mul", self.fma(self.op("neg", s), f, self.fma(s, -2, f)), inverse)
+        square = self.op("mul", s, s)
+        series = self.polynomial(square, [2 / n for n in range(3, 25, 2)])
+        tail = self.fma(self.op("mul", square, s), series, self.op("mul", s_low, self.fma(square, 2, 2)))
+        first = self.op("mul", k, _LN2[0])
+        tail = self.op("add", tail, self.fma(k, _LN2[1], self.fma(k, _LN2[0], self.op("neg", first))))
+        middle = self.fma(s, 2, first)
+        tail = self.op("add", tail, self.fma(s, 2, self.op("sub", first, middle)))
+        high = self.op("add", middle, tail)
+        return high, self.op("add", self.op("sub", middle, high), tail)
+
+    def ordinary(self, x: str) -> str:
+        return self._e.both(self.test("oge", x, 2.0**-1022), self.test("olt", x, math.inf))
+
+    def logarithm(self, x: str) -> tuple[str, str]:
+        return self.log(x)[0], self.ordinary(x)
+
+    def power(self, x: str, y: str) -> tuple[str, str]:
+        e, (high, low) = self._e, self.log(x)
+        product = self.op("mul", y, high)
+        value = self.exp(product, self.fma(y, low, self.fma(y, high, self.op("neg", product))))
+        # States often rest at zero.
+        zero = e.both(self.test("oeq", self.bits(x, ("xor", 1023 << 52)), 1), self.test("ogt", y, 0))
+        covered = e.both(self.ordinary(x), self.test("ole", self.op("abs", y), 64))
+        return self.choose(zero, 0, value), e.both(covered, zero, "or")
+
+    def sine(self, x: str, quarters: int) -> tuple[str, str]:
+        """Of `x` plus so many quarter turns."""
+        k, r = self.rounded(x, 2 / math.pi), x
+        for part in _HALF_PI:
+            r = self.fma(k, -part, r)
+        square = self.op("mul", r, r)
+        odd, even = (
+            self.polynomial(square, [(-1) ** (n // 2) / math.factorial(n) for n in range(first, 19, 2)])
+            for first in (3, 2)
+        )
+        sine, cosine = self.fma(self.op("mul", square, r), odd, r), self.fma(square, even, 1)
+        quadrant = self.op("add", k, _MAGIC + quarters)
+        swapped, negated = (
+            self.test("one", self.bits(quadrant, ("and", bit), ("shl", 60)), 0) for bit in (1, 2)
+        )
+        value = self.choose(swapped, cosine, sine)
+        return self.choose(negated, self.op("neg", value), value), self.test("olt", self.op("abs", x), 1e9)
+
+
+# Each gives its value, and the lanes in which that holds (None for all).
+_FORMS: dict[str, Callable[..., tuple[str, str | None]]] = {
+    "exp": lambda w, x: (w.exp(x), None),
+    "log": _Writer.logarithm,
+    "pow": _Writer.power,
+    "sin": lambda w, x: w.sine(x, 0),
+    "cos": lambda w, x: w.sine(x, 1),
+}
+NAMES = frozenset(_FORMS)
+
+
+def define(e: "Emitter", name: str) -> None:
+    """Write @vector_<name> with an emitter that has no fast-math flags."""
+    args = ("%x", "%y") if name == "pow" else ("%x",)
+    formal = ", ".join(f"{e.real} {arg}" for arg in args)
+    traits = "noinline nounwind willreturn speculatable memory(none)"
+    e.line(f"define internal {e.real} @vector_{name}({formal}) {traits} {{")
+    value, covered = _FORMS[name](_Writer(e), *args)
+    if covered is not None:
+        with e.when(e.both(covered, "splat (i1 true)", "xor")):
+            e.line(f"ret {e.real} {e.choose(covered, value, e.library(name, args))}\n{e.name()}:")
+    e.line(f"ret {e.real} {value}\n}}")

@@ -1,0 +1,41 @@
+"""The draws that are solved at a ladder's looser rungs too, when all are solved at its last.
+
+The sampler's own solve is a second opinion on every draw. If the last rung goes wrong on a rare draw by
+enough to matter, that draw's log ratio or its error stands out, and so it is watched.
+"""
+
+import numpy as np
+
+from odecheck.arrays import Array, spread
+from odecheck.fits.fit import Fit
+from odecheck.models.target import CrossChecked, Target
+from odecheck.stats.convergence import Rung
+
+ORDINARY = 200  # spread over the chains
+EXTREME = 50  # of each kind
+FEWEST = 1000  # with fewer draws, half of them would be watched
+
+
+def enough_to_watch(fit: Fit, target: Target) -> bool:
+    """Not if the reference may step over a pulse: the sampler's solver can miss it too, on the same draw."""
+    return fit.size >= FEWEST and not (isinstance(target, CrossChecked) and target.hidden_switches)
+
+
+def ordinary(fit: Fit) -> Array:
+    return spread(fit.size, ORDINARY)
+
+
+def _outermost(fit: Fit, target: Target) -> Array:
+    """Each parameter's least and greatest draw."""
+    names = [name for name in target.parameters if name in target.variables]
+    columns = (fit.values(name).reshape(fit.size, -1) for name in names)
+    rows = np.unique([row for x in columns for row in (*x.argmin(axis=0), *x.argmax(axis=0))]).astype(int)
+    return rows[spread(len(rows), 2 * EXTREME)]
+
+
+def watched(fit: Fit, target: Target, last: Rung) -> Array:
+    order = np.argsort(np.nan_to_num(last.log_ratio, nan=-np.inf))
+    tail = int(3 * np.sqrt(fit.size)) + 1  # all that Pareto k is fitted to
+    lowest = EXTREME + np.count_nonzero(~(last.log_ratio > -np.inf))
+    worst = np.argsort(np.nan_to_num(last.error))[-EXTREME:]
+    return np.unique(np.r_[ordinary(fit), order[-tail:], order[:lowest], worst, _outermost(fit, target)])
