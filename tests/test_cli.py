@@ -136,8 +136,8 @@ def test_advise_prints_a_table_and_a_line_to_paste(cli):
 def test_init_writes_a_model_to_fill_in_and_never_over_one(cli, tmp_path):
     assert cli("init lynx_hare/rk4.nc")[0] == 0
     source = (tmp_path / "model.py").read_text()
-    assert all(part in source for part in ("p.z0: (2,)", "stored='z'", "stan:rk45", "p.alpha, p.beta"))
-    status, said = cli("audit lynx_hare/rk4.nc model.py")
+    assert all(part in source for part in ("p.z0: (2,)", "stored='z'", "solver=None", "p.alpha, p.beta"))
+    status, said = cli("audit lynx_hare/rk4.nc model.py --solver stan:rk45")
     assert (status, "fill in" in said) == (2, True)
     assert cli("init tmdd/fit.nc")[0] == 2
     assert (tmp_path / "model.py").read_text() == source

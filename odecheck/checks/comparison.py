@@ -72,7 +72,8 @@ class Comparison:
         can = self.target.baselines
         if not can.replayable:
             return False
-        if self.usable_likelihood and not (can.two_solves and self.lp and not can.why_no_lp):
+        only_lp = can.density == "whole" or (can.two_solves and self.lp and not can.why_no_lp)
+        if self.usable_likelihood and not only_lp:
             return self._reproduced(
                 "log_likelihood", self.usable_likelihood, self._densities(self._saved)
             ).passed
@@ -152,7 +153,10 @@ class Comparison:
         slack = 4 * total.rounding[self.rows] + 1e-4 * self._floor
         centre = np.median(gap[np.isfinite(gap)]) if np.isfinite(gap).any() else 0.0
         found = self._agreement(name, total.name, np.abs(gap - centre)[None], noise[None], slack[None])
-        if found.passed and (pull := gaps.pull(gap, self.columns)) > 2 * HARMLESS:
+        pull = gaps.pull(gap, self.columns)
+        if found.passed and pull > 2 * HARMLESS + np.sqrt(
+            np.mean(np.nan_to_num(noise, nan=1e9, posinf=1e9) ** 2)
+        ):
             detail = f"{total.name} departs from the model, by enough to move a mean {pull:.2g} sd"
             return Check("model", name, False, detail)
         return found
@@ -160,6 +164,8 @@ class Comparison:
     def _near(self, name: str, total: Total, failed: Check | None) -> Check | None:
         """With no exact replay, a gap is solver error only if it has that error's size and shape."""
         can, prior = self.target.baselines, name == "lp"
+        if failed and can.exact:
+            return failed
         accurate, moved = self._densities(self.accurate, prior)
         with np.errstate(invalid="ignore"):
             gap: Array = total.values[self.rows] - accurate
@@ -172,8 +178,8 @@ class Comparison:
             if not can.imitated:
                 return None
             some, like = self._like
-            own = typical_gap(like.log_density - self.accurate.exact.log_density[some])
-            found = self._likeness(name, total.name, typical_gap(gap), own, 0.01 + 4 * rounding)
+            usual = typical_gap(like.log_density - self.accurate.exact.log_density[some])
+            found = self._likeness(name, total.name, typical_gap(gap), usual, 0.01 + 4 * rounding)
         elif can.method_known and self.possible:
             own = self._imitation(name).log_density - self.accurate.exact.log_density
             alike = size <= LIKE * gaps.spread_of(own) + NEGLIGIBLE_SHIFT + 2 * rounding < np.inf

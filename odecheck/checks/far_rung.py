@@ -21,7 +21,7 @@ from odecheck.stats.convergence import change
 DRAWS = 5
 DEPTH = 2000  # times the fit's own setting
 BEYOND = 3  # times the last rung, at least
-STRIDE, BUDGET = 16, 4.0  # from one solve to the next: the most that the grid grows, and seconds of CPU
+STRIDE, BUDGET = 16, 1.0  # from one solve to the next: the most that the grid grows, and seconds of CPU
 AGREEMENT = 0.01  # in the log ratios
 
 

@@ -10,7 +10,7 @@ from odecheck.checks.comparison import HARMLESS, Comparison
 from odecheck.checks.stored import jacobian_in
 from odecheck.errors import InputError
 from odecheck.findings import Fault, Finding, Note
-from odecheck.models.target import Revisable, Target, draws_of, log_prior
+from odecheck.models.target import Revisable, Target, as_saved, draws_of, log_prior
 
 SCREEN = 6  # draws that each variant is tried on
 MOST = 240  # variants, for a model of one solve
@@ -22,16 +22,17 @@ def identify(stated: Comparison, forced: str | None) -> tuple[Comparison, list[F
     target, can = stated.target, stated.target.baselines
     if not isinstance(target, Revisable):
         return stated, []
-    if can.two_solves and can.why_no_lp and can.replayable and stated.exact():
+    only_saved = can.two_solves and can.density == "likelihood" and (bool(can.why_no_lp) or stated.lp is None)
+    if only_saved and stated.exact():
         return (stated, []) if forced else _by_smoothness(stated, target)
-    if stated.exact() or not (stored := _stored(stated)):
+    if stated.exact() or not (stored := _stored(stated, only_saved)):
         return stated, []
     some = spread(len(stated.rows), SCREEN)
     few, scored = take(stated.draws, some), []
 
     def score(candidate: Target) -> float:
         try:
-            density = candidate.as_sampled(few).log_density
+            density = (as_saved(candidate, few) if only_saved else candidate.as_sampled(few)).log_density
         except InputError:  # it would take too many steps
             return np.inf
         return min(gaps.spread_of(values[some] - density) for values in stored)
@@ -40,7 +41,11 @@ def identify(stated: Comparison, forced: str | None) -> tuple[Comparison, list[F
     for variant in islice(target.variants(), max(12, MOST // target.cost.solves)):
         scored.append((score(variant), variant))
         if scored[-1][0] < own / 5 and (found := stated.under(variant)).exact():
-            return found, [Note(f"The fit is reproduced by {variant.description}, so that is replayed.")]
+            found, more = identify(found, forced)
+            return found, [
+                Note(f"The fit is reproduced by {variant.description}, so that is replayed."),
+                *more,
+            ]
     least, nearest = min(scored, key=lambda pair: pair[0], default=(np.inf, target))
     # Another library's method may resemble a slip as much as it does an unknown solver.
     if can.replayable and least < own / 2 and not _like_a_slip(stated, stored):
@@ -48,10 +53,14 @@ def identify(stated: Comparison, forced: str | None) -> tuple[Comparison, list[F
     return stated, []
 
 
-def _stored(comparison: Comparison) -> list[Array]:
+def _stored(comparison: Comparison, only_saved: bool) -> list[Array]:
     """What the replay of the compared draws may have to match."""
     target, rows, found = comparison.target, comparison.rows, []
-    if comparison.usable_likelihood and not target.baselines.two_solves:
+    if (
+        comparison.usable_likelihood
+        and target.baselines.density == "likelihood"
+        and (only_saved or not target.baselines.two_solves)
+    ):
         return [comparison.usable_likelihood.values[rows]]
     if comparison.lp and not target.baselines.why_no_lp:
         prior, everything = log_prior(target, comparison.draws), draws_of(comparison.fit, target, slice(None))

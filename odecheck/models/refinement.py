@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 from odecheck.models.target import Ladder
 from odecheck.solvers.setting import Solver
@@ -23,33 +24,41 @@ def gain(own: float, accuracy: float) -> float:
 class Refinement:
     """Settings that are refined together, all by one factor. An accuracy is the value of the leading one."""
 
-    def __init__(self, values: Mapping[str, float]) -> None:
-        self._values = dict(values)
+    def __init__(self, values: Mapping[Any, float], labels: Mapping[Any, str] | None = None) -> None:
+        """`labels` names those that are spoken of. By default each key is its name."""
+        self._values, self._labels = dict(values), dict(labels or {name: name for name in values})
         # A count leads, so that a step that goes with it stays in proportion at any accuracy.
-        name = min(values, key=lambda name: not isinstance(values[name], int))
+        name = min(self._labels, key=lambda name: not isinstance(values[name], int))
         self._own = own = values[name]
         counts = isinstance(own, int)
         rungs = [finer(own, 2**k) for k in range(1, 1 + (COUNT_RUNGS if counts else SIZE_RUNGS))]
-        self.ladder = Ladder(rungs, name, "the same, refined", extrapolates=True, own=own)
+        self.ladder = Ladder(
+            rungs,
+            name if isinstance(name, str) else "setting",
+            "the same, refined",
+            extrapolates=True,
+            own=own,
+        )
         self.solver = Solver("other", steps=int(own)) if counts else Solver("other", step_size=own)
-        self.description = ", ".join(f"{name}={value:g}" for name, value in values.items())
+        self.description = ", ".join(f"{label}={values[key]:g}" for key, label in self._labels.items())
         # A largest step does nothing until it is below the gaps between outputs.
         self.trials = [rungs[k] for k in (0, 1, 2, 5, 9)]
 
     def factor(self, accuracy: float) -> float:
         return gain(self._own, accuracy)
 
-    def at(self, accuracy: float) -> dict[str, float]:
+    def at(self, accuracy: float) -> dict[Any, float]:
         return {name: finer(own, self.factor(accuracy)) for name, own in self._values.items()}
 
     def accuracy_of(self, solver: Solver) -> float:
         return solver.steps or solver.step_size or self._own
 
-    def of(self, solver: Solver) -> dict[str, float]:
+    def of(self, solver: Solver) -> dict[Any, float]:
         return self.at(self.accuracy_of(solver))
 
-    def words_for(self, solver: Solver) -> tuple[str, str]:
+    def words_for(self, solver: Solver) -> tuple[str, str | None]:
         """In a sentence, and as JSON data."""
-        values = self.of(solver).items()
-        words = " and ".join(f"{name} = {value:g}" for name, value in values)
-        return words, ", ".join(f'"{name}": {value:.12g}' for name, value in values)
+        values = self.of(solver)
+        words = " and ".join(f"{label} = {values[key]:g}" for key, label in self._labels.items())
+        data = (f'"{name}": {value:.12g}' for name, value in values.items() if isinstance(name, str))
+        return words, ", ".join(data) or None

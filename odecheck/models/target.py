@@ -59,6 +59,7 @@ class Baselines:
     why_no_lp: str | None = None
     why_no_replay: str | None = None
     imitated: bool = False  # with no replay, `as_sampled` runs a method that errs about as much
+    exact: bool = True  # a replay has no options left open, so what it does not reproduce is wrong
     method_known: bool = True  # or else nothing says what the solver's error should look like
     two_solves: bool = False  # what the fit saved is another solve than the sampler saw
 

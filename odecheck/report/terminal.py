@@ -92,7 +92,8 @@ def _where(record: dict[str, Any]) -> Iterator[str]:
 def _claims(claims: Sequence[dict[str, Any]]) -> Padding:
     """A claim that holds gets its last piece of evidence, and the reports have the rest."""
     table = Table(box=None, pad_edge=False, show_header=False)
-    for row in claims:
+    stopped = any(row["holds"] is False for row in claims)
+    for row in (row for row in claims if not (stopped and row["holds"] is None)):
         evidence = "; ".join(row["evidence"][-1:] if row["holds"] else row["evidence"])
         missing = "not shown" if row["holds"] is None else "see above"
         table.add_row(row["claim"], Text(*_MARKS[row["holds"]]), Text(printable(evidence or missing)))

@@ -11,7 +11,7 @@ import sys
 import tempfile
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, lru_cache
@@ -23,6 +23,8 @@ import numpy as np
 from odecheck.arrays import Array
 
 T = TypeVar("T")
+LOOPS_KEPT = "STANLI_STRUCTURED_LOOPS"  # unrolling many steps takes seconds and gigabytes
+NOT_IN_PLACE = "STANLI_NO_INPLACE"
 _helper = ThreadPoolExecutor(1, "odecheck-stan")  # its thread starts with the first call
 
 
@@ -59,16 +61,23 @@ def _translate(stanli: Any, source: str) -> str:
     return str(stanli.stan_to_mir(source))
 
 
+def objection(source: str) -> str | None:
+    """What Stan's compiler has against a program."""
+    try:
+        _with_stanli(lambda stanli: _translate(stanli, source))
+    except (RuntimeError, ValueError) as error:
+        return str(error)
+    return None
+
+
 @contextmanager
-def loops_kept() -> Iterator[None]:
-    """stanli unrolls loops unless told otherwise, which takes seconds and gigabytes for many steps."""
-    name = "STANLI_STRUCTURED_LOOPS"
-    ours = name not in os.environ
-    os.environ.setdefault(name, "1")
+def _switched_on(options: Sequence[str]) -> Iterator[None]:
+    ours = [name for name in options if name not in os.environ]
+    os.environ.update(dict.fromkeys(ours, "1"))
     try:
         yield
     finally:
-        if ours:
+        for name in ours:
             os.environ.pop(name, None)
 
 
@@ -79,8 +88,9 @@ def data_text(data: Mapping[str, Any]) -> str:
 class StanModel:
     """A program with its data. Names are as in Stan's output: `y[1,2]`, the first index fastest."""
 
-    def __init__(self, source: str, data: str) -> None:
-        self._source, self._data = source, data
+    def __init__(self, source: str, data: str, seed: int = 1, options: tuple[str, ...] = ()) -> None:
+        self._source, self._data, self._seed, self._options = source, data, seed, options
+        self.warning = ""  # of parts that stanli only interprets, and may not run at all
         self._models: dict[Any, Any] = {}  # by copy of stanli
         model = _with_stanli(self._model)
         self.size: int = model.n_unconstrained
@@ -91,9 +101,13 @@ class StanModel:
     def _model(self, stanli: Any) -> Any:
         if stanli not in self._models:
             try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", RuntimeWarning)
-                    self._models[stanli] = stanli.Model(mir=_translate(stanli, self._source), data=self._data)
+                with warnings.catch_warnings(record=True) as said, _switched_on(self._options):
+                    warnings.simplefilter("always")
+                    mir = _translate(stanli, self._source)
+                    self._models[stanli] = stanli.Model(mir=mir, data=self._data, seed=self._seed)
+                self.warning = " ".join(
+                    str(one.message).partition("slower: ")[2].partition(". Please")[0] for one in said
+                )
             except (RuntimeError, ValueError) as error:
                 raise StanError(str(error)) from None
         return self._models[stanli]

@@ -55,8 +55,8 @@ def advise(evidence: Evidence, failed: bool) -> dict[str, Any]:
     target = evidence.target
     if not isinstance(target, Adjustable):
         return {"advice": [], "message": target.remedy("resample") if failed else "Keep the setting."}
-    bench, own = Bench(evidence, target, failed), target.solver
     first, *others = target.candidates()
+    bench, own = Bench(evidence, target, failed), target.solver
     trials, best = _scan(bench, _after_failure(first, evidence, own) if failed else first, own, np.inf)
     tried = [trial for trial in trials if trial.solver != own] or trials
     least = min(trial.shift_bound for trial in tried)
@@ -101,6 +101,8 @@ def _message(target: Target, name: str, chosen: Trial, own: Trial | None, failed
         times += ", ..." if switches[0]["count"] > 4 else ""
         where = "at times that depend on the draw" if switches[0]["varies"] else f"at t = {times}"
         parts.append(f"The right-hand side switches {where}: restart the solver there, or it can step over.")
+    elif failed and (lines := target.describe().get("switches")):
+        parts.append(f"The function switches at {lines[0]}: restart the solver there, or it can step over.")
     elif failed and (not chosen.safe or (isinstance(target, CrossChecked) and target.hidden_switches)):
         parts.append(
             "If the right-hand side has a switch or a pulse, restart the solver there, or limit its step."

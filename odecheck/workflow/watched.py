@@ -18,7 +18,8 @@ FEWEST = 1000  # with fewer draws, half of them would be watched
 
 def enough_to_watch(fit: Fit, target: Target) -> bool:
     """Not if the reference may step over a pulse: the sampler's solver can miss it too, on the same draw."""
-    return fit.size >= FEWEST and not (isinstance(target, CrossChecked) and target.hidden_switches)
+    hidden = isinstance(target, CrossChecked) and target.hidden_switches
+    return fit.size >= FEWEST and not (hidden or target.cost.fast_reference)
 
 
 def ordinary(fit: Fit) -> Array:

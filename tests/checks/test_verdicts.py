@@ -109,19 +109,19 @@ def test_a_slip_in_the_prior_points_at_the_prior(fit):
 
 
 def test_with_nothing_to_check_the_result_says_so():
-    result = audit(DECAY.fit(EULER, draws=100, store=()), DECAY.model(EULER))
+    result = audit(DECAY.fit(EULER, draws=100, store=()), DECAY.model(EULER, prior=False))
     assert result.baseline == "replay"
     assert "could not be checked" in result.warnings[0]
 
 
 def test_with_no_baseline_it_is_inconclusive():
-    model = DECAY.model(Solver("diffrax:tsit5", tol=1e-3), prior=False)
+    model = DECAY.model(Solver("sunode", tol=1e-3), prior=False)
     result = audit(DECAY.fit(EULER, draws=100, store=["lp"]), model)
     assert result.verdict == "inconclusive"
     assert "log_prior" in result.recommendation["message"]
 
 
-def test_without_a_replay_the_gap_must_be_like_the_solvers(fit):
+def test_another_librarys_fixed_steps_are_replayed(fit):
     assert audit(fit, DECAY.model(Solver("diffrax:euler", steps=16))).verdict == "corrected"
     assert audit(fit, DECAY.model(Solver("diffrax:tsit5", tol=1e-6))).verdict == "inconclusive"
 

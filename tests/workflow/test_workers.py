@@ -94,7 +94,7 @@ def test_a_worker_killed_in_mid_run_loses_nothing(cluster, fit, tmp_path):
 
 def test_a_model_that_cannot_travel_says_so(cluster, fit):
     lock = threading.Lock()
-    model = odecheck.Approximation(lambda p, _: (lock.locked(), p.rate), used=1, ladder=[2, 3])
+    model = odecheck.Approximation(lambda p, n: (lock.locked(), p.rate / n), used=1, ladder=[2, 3])
     with pytest.raises(InputError, match="cannot be sent to workers"):
         odecheck.audit(fit, model, executor=cluster)
 

@@ -134,13 +134,15 @@ def assemble(tables: Sequence[Table], label: str) -> Fit:
         )
     sampler = sampler_of([table.settings for table in tables], first.names)
     datasets = _datasets(variables, names, chains, sampler.attributes())
-    if "posterior" not in datasets or all(map(is_statistic, map(str, datasets["posterior"]))):
+    by_stan = "lp__" in map(str.lower, names)  # which marks its own, so beside lp__ an `lp` is the model's
+    if "posterior" not in datasets or (
+        not by_stan and all(map(is_statistic, map(str, datasets["posterior"])))
+    ):
         raise InputError(f"{label} has no columns of parameters. Check that it holds a sampler's draws.")
     fit = Fit(label, datasets, files, warnings + notes, whole=whole, sampler=sampler)
     for name, gap in incomplete.items():
         fit.unusable[name] = f"{label} has only part of `{name}`: {gap}. Export it whole."
-    # Stan marks its own, so beside lp__ an `lp` is the model's.
-    if "lp__" not in map(str.lower, names):
+    if not by_stan:
         file_statistics(fit)
     if fit.size == 1:
         raise InputError(

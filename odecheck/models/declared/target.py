@@ -91,6 +91,7 @@ class OdeTarget(Target):
             self.baselines,
             why_no_replay=next(filter(None, (why_no_replay(system, solver) for system in systems)), None),
             imitated=like(solver) is not None,
+            exact=solver.fixed,
             method_known=solver.name != "other",
         )
 

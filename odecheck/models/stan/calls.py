@@ -55,6 +55,12 @@ class Call(NamedTuple):
     def is_ode(self) -> bool:
         return self.form.kind in ("ode", "old_ode", "adjoint")
 
+    @property
+    def passed(self) -> list[str]:
+        """What it hands on to its function."""
+        own = {"integral": 3, "dae": 5, "root": 2}.get(self.form.kind, 4)
+        return self.before[own:] + self.after[4 * (self.form.kind == "adjoint") :]
+
     def text(self, controls: list[str]) -> str:
         return f"{self.form.controlled}({', '.join([*self.before, *controls, *self.after])})"
 

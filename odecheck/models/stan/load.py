@@ -14,8 +14,8 @@ from odecheck.models.stan.tokens import read_program
 
 def load_stan(path: Path, pilot: Pilot, data: Data, choices: Choices) -> tuple[StanTarget, list[Path], Any]:
     """The target, the files that it is made of, and what tells it from any other."""
-    tokens, files = read_program(path)
+    tokens, files = read_program(path, pilot.fit)
     choices.refuse_unused("a Stan program: its solvers are read from its calls", refine=False)
-    program = Program(tokens, path.name, data)
+    program = Program(tokens, path.name, data, pilot.fit.sampler)
     target = (RefinedTarget if choices.refine else StanTarget)(program, pilot, choices)
     return target, files, ([token.text for token in tokens], data.used)

@@ -1,8 +1,7 @@
 """A Stan program with its data: built on demand, with Stan's errors put in the user's terms."""
 
 import re
-from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Collection, Mapping, Sequence
 from copy import copy
 from typing import Any, Literal
 
@@ -10,22 +9,38 @@ import numpy as np
 
 from odecheck.arrays import Array
 from odecheck.errors import InputError, listing
-from odecheck.models.stan import structure
+from odecheck.fits.sampler import Sampler
+from odecheck.models.stan import parts, structure, transforms
+from odecheck.models.stan.calls import find_calls
 from odecheck.models.stan.generated import as_generated
+from odecheck.models.stan.library import with_lacking
 from odecheck.models.stan.map_rect import without_map_rect
-from odecheck.models.stan.rewrite import Setting, rewrite
-from odecheck.models.stan.tokens import Tokens, render, text_at, written
+from odecheck.models.stan.objections import answered
+from odecheck.models.stan.rewrite import Setting, capped, rewrite
+from odecheck.models.stan.substitutes import solves_inside, without_nested_roots, without_old_calls
+from odecheck.models.stan.tokens import Tokens, render, written
+from odecheck.models.stan.torsten.expand import expanded
+from odecheck.models.stan.torsten.sites import sites
+from odecheck.models.stan.unused import random_call, without_outputs, without_unused_functions
 from odecheck.models.stan.upgrade import upgrade
-from odecheck.solvers.stan_runtime import StanError, StanModel, data_text, loops_kept, stan_model
+from odecheck.solvers.stan_runtime import (
+    LOOPS_KEPT,
+    NOT_IN_PLACE,
+    StanError,
+    StanModel,
+    data_text,
+    stan_model,
+)
 
-_USE_PYTHON = "Write the ODE and the likelihood as a model.py instead; `odecheck init FIT` starts one."
-_TORSTEN = re.compile(r"pmx_\w+|PKModel\w+|linOdeModel|(general|mix)Ode\w*Model\w*")
+USE_PYTHON = "Write the ODE and the likelihood as a model.py instead; `odecheck init FIT` starts one."
 _ABOUT_DATA = re.compile(r"prepare_data|MIR check|Variable:|dims|dimension|out of (range|bounds)")
+_LACKING = re.compile(r"unsupported|not supported|malformed|compile time|unknown function", re.I)
 
 # Without its generated quantities; with them; or with the density as the only one.
 Form = Literal["density", "whole", "generated"]
-# New values for data, by name, and new text for tokens, by position.
+# New values for data, by name, and new text for tokens of the source, by position.
 Change = tuple[tuple[str | int, Any], ...]
+Pass = Callable[[Tokens], Tokens]
 
 
 def layout(columns: Sequence[str]) -> dict[str, Array]:
@@ -36,61 +51,184 @@ def layout(columns: Sequence[str]) -> dict[str, Array]:
     places = {}
     for name, own in found.items():
         shape = [int(n) for n in re.findall(r"\d+", columns[own[-1]].partition("[")[2])]
-        # The entries of a complex or tuple array have several columns each.
-        places[name] = np.reshape(own, shape if np.prod(shape) == len(own) else -1, order="F")
+        places[name] = np.reshape(own, shape, order="F")
     return places
 
 
 class Program:
-    def __init__(self, tokens: Tokens, label: str, data: Mapping[str, Any]) -> None:
+    """`source` is the user's program in today's syntax. `tokens` is its density, as stanli can run it."""
+
+    def __init__(
+        self, tokens: Tokens, label: str, data: Mapping[str, Any], sampler: Sampler | None = None
+    ) -> None:
         if not tokens:
             raise InputError(f"{label} is empty. Give the program that was sampled.")
-        self.label = label
-        whole, self.originals = upgrade(tokens)
-        self._use(whole)
+        self.label, self._sampler = label, sampler or Sampler()
+        self.source, self._originals = upgrade(tokens)
+        self.is_old = len(self.source) > len(tokens) or () < self._sampler.version < (2, 33)
+        # Before the calls are rewritten, and after.
+        self._passes: list[Pass] = []
+        self._last: list[Pass] = []
+        self.torsten = list(sites(structure.without(self.source, "generated quantities")))
+        self._allowed: Collection[str] = ()
+        self._read(data)
+        if not self._builds():
+            if self.torsten:  # the compiler can judge it only once Torsten's functions are there
+                self._last.append(answered)
+            else:
+                self.source = answered(self.source)
+            self._read(data)
+        self._suit_stanli()
+        self._check_random_data()
+
+    def _read(self, data: Mapping[str, Any]) -> None:
+        self._reset()
         self.declared = structure.declarations(self.tokens, "data")
         self._texts: dict[Change, str] = {}
-        given = {name: self.originals.get(name, name) for name in self.declared}
-        self._missing = [original for original in given.values() if original not in data]
-        # Stan lets an empty array be left out.
-        self.data = {name: self._typed(name, data.get(old, [])) for name, old in given.items()}
-        if (looped := without_map_rect(whole)) is not whole:
-            self._use(looped)
-            try:
-                self.model()
-            except StanError:
-                self._use(whole)
+        given = {name: [self._originals.get(n, n) for n in name.split(parts.MARK)] for name in self.declared}
+        self._missing = list(dict.fromkeys(name for name, *_ in given.values() if name not in data))
+        self.data = {name: self._typed(name, data, *path) for name, path in given.items()}
+        self.scalars = {
+            n: x.item() for n, x in self.data.items() if not x.ndim and self.declared[n] in ("int", "real")
+        }
 
-    def _use(self, whole: Tokens) -> None:
-        # Generated quantities are no part of the density, and are often most of the cost.
-        self.tokens = structure.without(whole, "generated quantities")
-        self._forms = {"density": self.tokens, "whole": whole, "generated": as_generated(self.tokens)}
+    def _reset(self) -> None:
+        self._forms: dict[Form, Tokens | None] = {}
         self._sources: dict[tuple[Setting | None, Form], tuple[str, list[str]]] = {}
         self._editions: dict[tuple[tuple[int, str], ...], Program] = {}
+        # Generated quantities are no part of the density, and are often most of the cost.
+        density = structure.without(self.source, "generated quantities")
+        try:
+            self.tokens = self._lowered(density)
+        except parts.Unsupported as error:
+            if without_outputs in self._passes:
+                feature, token = error.args
+                raise InputError(f"{token.place}: stanli cannot run {feature}. {USE_PYTHON}") from None
+            self._passes.insert(0, without_outputs)
+            self._reset()
+
+    def _lowered(self, tokens: Tokens) -> Tokens:
+        always = (
+            parts.split_up,
+            transforms.without_jacobian_increments,
+            transforms.without_stochastic_matrices,
+        )
+        for change in (*self._passes, *always):
+            tokens = change(tokens)
+        return expanded(tokens, self._allowed)
+
+    def _flaw(self) -> str:
+        try:
+            return self.model().warning
+        except StanError as error:
+            return str(error)
+
+    def _suit_stanli(self) -> None:
+        """Each of these is slower, or loses outputs, so it is kept only where it helps."""
+        calls = find_calls(self.tokens)
+        if any(call.form.kind == "root" and solves_inside(self.tokens, call) for call in calls):
+            self._last.append(without_nested_roots)
+            self._reset()
+        if self._with(self._passes, without_map_rect) and not self._builds():
+            self._passes.pop()
+            self._reset()
+        for passes, change in (
+            (self._passes, with_lacking),
+            (self._last, without_old_calls),
+            (self._passes, without_outputs),
+        ):
+            needed = not self._builds() or (change is with_lacking and self._flaw())
+            if (before := needed and self._flaw()) and self._with(passes, change) and self._flaw() == before:
+                passes.pop()
+                self._reset()
+
+    def _builds(self) -> bool:
+        try:
+            return bool(self.model())
+        except StanError:
+            return False
+
+    def _with(self, passes: list[Pass], change: Pass) -> bool:
+        if change in passes or change(self.tokens) == self.tokens:
+            return False
+        passes.append(change)
+        self._reset()
+        return True
+
+    @property
+    def substituted(self) -> bool:
+        """Whether some call is made by another method than the fit's."""
+        return without_nested_roots in self._last
+
+    def _check_random_data(self) -> None:
+        if not any(token.text.endswith("_rng") for token in structure.body(self.tokens, "transformed data")):
+            return
+        call, sampler = (
+            random_call(structure.body(without_outputs(self.tokens), "transformed data")),
+            self._sampler,
+        )
+        if call and (sampler.seed is None or () < sampler.version < (2, 35)):
+            why = (
+                "the fit does not give one seed"
+                if sampler.seed is None
+                else "Stan changed its generator in 2.35"
+            )
+            raise InputError(
+                f"{call.place}: the density depends on `{call.text}` in the transformed data, and {why}. "
+                "Move that variable to the data block, and give the values that the fit had."
+            )
+
+    def original(self, name: str) -> str:
+        """What a fit calls a variable."""
+        name = name.removesuffix(transforms.ROWS).removesuffix(transforms.COLUMNS)
+        base = name.partition(parts.MARK)[0]
+        return parts.original(self._originals.get(base, base) + name[len(base) :])
+
+    def places(self, columns: Sequence[str]) -> dict[str, Array]:
+        """As `layout`, with the names and shapes that a fit has."""
+        found: dict[str, Array] = {}
+        for name, at in layout(columns).items():
+            found.setdefault(
+                self.original(name), at.swapaxes(-1, -2) if name.endswith(transforms.COLUMNS) else at
+            )
+        return found
+
+    def allowing(self, edges: Collection[str]) -> "Program":
+        """The same, without the checks for these of Torsten's edges."""
+        other = copy(self)
+        other._allowed = edges
+        other._reset()
+        return other
 
     def _edited(self, edits: tuple[tuple[int, str], ...]) -> "Program":
         if edits not in self._editions:
-            texts, whole = dict(edits), self._forms["whole"] or []
-            parts = (written(texts[i], token) if i in texts else [token] for i, token in enumerate(whole))
-            self._editions[edits] = edition = copy(self)
-            edition._use([token for part in parts for token in part])
+            texts, edition = dict(edits), copy(self)
+            runs = (
+                written(texts[i], token) if i in texts else [token] for i, token in enumerate(self.source)
+            )
+            edition.source = [
+                new._replace(spaced=old.spaced) if k == 0 else new
+                for run, old in zip(runs, self.source, strict=True)
+                for k, new in enumerate(run)
+            ]
+            edition._reset()
+            self._editions[edits] = edition
         return self._editions[edits]
 
-    def _typed(self, name: str, value: Any) -> Any:
-        """R and spreadsheets write 2.0 for 2."""
-        if self.declared[name] == "tuple":
-            return value
+    def _typed(self, name: str, data: Mapping[str, Any], given: str, *path: str) -> Array:
+        """R and spreadsheets write 2.0 for 2, and Stan lets an empty array be left out."""
         try:
-            array = np.asarray(value, dtype=float)
-        except (TypeError, ValueError):
-            raise InputError(
-                f"Data `{name}` is not a number or a regular array of numbers. Correct it."
-            ) from None
+            array = np.asarray(parts.part_of(data[given], list(path)) if given in data else [], dtype=float)
+        except InputError:
+            raise
+        except (TypeError, ValueError, LookupError):
+            kind = "laid out as its type asks" if path else "a number or a regular array of numbers"
+            raise InputError(f"Data `{given}` is not {kind}. Correct it.") from None
         if self.declared[name] != "int":
             return array
         if not (np.isfinite(array) & (array == np.round(array))).all():
             raise InputError(
-                f"Data `{name}` is an int in {self.label}, but is not a whole number. Correct it."
+                f"Data `{given}` is an int in {self.label}, but is not a whole number. Correct it."
             )
         return array.astype(np.int64)
 
@@ -99,32 +237,68 @@ class Program:
             self._texts[change] = data_text(self.data | {str(name): value for name, value in change})
         return self._texts[change]
 
-    def model(self, setting: Setting | None = None, change: Change = (), form: Form = "density") -> StanModel:
-        """The program untouched or at `setting`. Raises `StanError`."""
-        if edits := tuple((at, str(text)) for at, text in change if isinstance(at, int)):
-            rest = tuple(pair for pair in change if not isinstance(pair[0], int))
-            with loops_kept():
-                return self._edited(edits).model(setting, rest, form)
-        if (setting, form) not in self._sources:
-            if (tokens := self._forms[form]) is None:
-                raise StanError(f"The density of {self.label} cannot be a generated quantity.")
-            self._sources[setting, form] = render(tokens if setting is None else rewrite(tokens, setting))
-        source, places = self._sources[setting, form]
+    def _form(self, form: Form) -> Tokens | None:
+        if form not in self._forms:
+            try:
+                self._forms[form] = self.tokens
+                if form != "density":
+                    self._forms[form] = as_generated(self.tokens) if form == "generated" else self._whole()
+            except parts.Unsupported:
+                self._forms[form] = None
+        return self._forms[form]
+
+    def _whole(self) -> Tokens:
+        """Where not all outputs can be run, at least the log-likelihood."""
+        passes = self._passes
         try:
-            with loops_kept() if change else nullcontext():
-                return stan_model(source, self._text(change))
+            self._passes = [change for change in passes if change is not without_outputs]
+            return self._lowered(
+                self.source if self._passes == passes else without_outputs(self.source, ["log_lik"])
+            )
+        except parts.Unsupported:
+            return self._lowered(without_outputs(self.source, ["log_lik"]))
+        finally:
+            self._passes = passes
+
+    def model(self, setting: Setting | None = None, change: Change = (), form: Form = "density") -> StanModel:
+        """The program as it was sampled, or at `setting`. Raises `StanError`."""
+        edits = tuple((at, str(text)) for at, text in change if isinstance(at, int))
+        program = self._edited(edits) if edits else self
+        source, places = program._rendered(setting, form)
+        options = [LOOPS_KEPT] if change or self.torsten else []
+        # It has lost an assignment to the result of a call that was wrapped.
+        options += (
+            [NOT_IN_PLACE]
+            if without_old_calls in self._last or (setting and (setting.escorted or setting.layers))
+            else []
+        )
+        data = self._text(tuple(pair for pair in change if not isinstance(pair[0], int)))
+        try:
+            return stan_model(source, data, self._sampler.seed or 1, tuple(options))
         except StanError as error:
             raise StanError(self._explain(str(error), places)) from None
 
+    def _rendered(self, setting: Setting | None, form: Form) -> tuple[str, list[str]]:
+        if (setting, form) not in self._sources:
+            if (tokens := self._form(form)) is None:
+                raise StanError(f"{self.label} cannot be run in its {form} form.")
+            tokens = capped(tokens) if setting is None else rewrite(tokens, setting)
+            for change in self._last:
+                tokens = change(tokens)
+            self._sources[setting, form] = render(tokens)
+        return self._sources[setting, form]
+
     def with_ending(self, ending: Tokens, change: Change = ()) -> StanModel:
         """The functions and data, followed by other blocks. Raises `StanError`."""
-        tokens = structure.only(self.tokens, "functions", "data", "transformed data")
-        return stan_model(render(tokens + ending)[0], self._text(change))
+        tokens = without_unused_functions(
+            structure.only(self.tokens, "functions", "data", "transformed data") + ending
+        )
+        return stan_model(render(tokens)[0], self._text(change), self._sampler.seed or 1)
 
     def value(self, expression: str) -> float | None:
         """What an expression of the data comes to; None if it depends on where it stands."""
         try:
-            value = float(expression)
+            value = float(self.scalars.get(expression, expression))
         except ValueError:
             ending = "parameters { real odecheck_x; } generated quantities { real odecheck_v = "
             ending += expression + "; }"
@@ -134,29 +308,44 @@ class Program:
                 return None
         return value if 0 < value < np.inf else None
 
+    def lacking(self, message: str) -> str:
+        """stanli's complaint, at the line that it most likely means."""
+        text = " ".join(message.partition(" | in:")[0].split())[:300].rstrip(".")
+        words = re.findall(r"\w+", message)
+        called = [
+            t for i, t in enumerate(self.source[:-1]) if self.source[i + 1].text == "(" and t.text in words
+        ]
+        named = min(
+            (t for t in called if t.is_name and len(t.text) > 3),
+            key=lambda t: words.index(t.text),
+            default=None,
+        )
+        where = (
+            f"{named.place}: stanli cannot run this use of `{named.text}`"
+            if named
+            else f"stanli cannot run {self.label}"
+        )
+        return f"{where} ({text}). {USE_PYTHON}"
+
     def _explain(self, message: str, places: list[str]) -> str:
         line = re.search(r"(Semantic|Syntax) error in '[^']*', line (\d+)", message)
         text = " ".join(re.split(r"-{20,}", message)[-1].split())[:400].rstrip(".")
         if line is None:
-            if self._missing:
+            if self._missing and not _LACKING.search(text):
                 return (
                     f"{self.label} needs data {listing(self._missing)}, which was not given. "
                     "Give it with --data."
                 )
-            if _ABOUT_DATA.search(text) and not re.search(r"unsupported|not supported", text, re.I):
+            if _ABOUT_DATA.search(text) and not _LACKING.search(text):
                 return f"Stan cannot set up {self.label} with this data: {text}. Give the fit's own data."
-            return f"stanli cannot run {self.label}: {text}. {_USE_PYTHON}"
-        defined = structure.functions(self.tokens)
-        for i, token in enumerate(self.tokens):
-            if (
-                _TORSTEN.fullmatch(token.text)
-                and text_at(self.tokens, i + 1) == "("
-                and token.text not in defined
-            ):
-                return (
-                    f"{token.place}: `{token.text}` is from Torsten, which stanli cannot run. {_USE_PYTHON}"
-                )
+            return self.lacking(message)
         where = places[min(int(line[2]), len(places)) - 1] if places else self.label
         if "without specifying a definition" in text:
-            return f"{where}: {text}. Functions in external C++ cannot be run here. {_USE_PYTHON}"
+            return f"{where}: {text}. Functions in external C++ cannot be run here. {USE_PYTHON}"
+        if self._sampler.version and "odecheck" not in text:
+            release = ".".join(map(str, self._sampler.version[:2]))
+            return (
+                f"{where}: {text}. If Stan {release} ran this very program, odecheck lacks that rule. "
+                f"{USE_PYTHON}"
+            )
         return f"{where}: {text}. Correct the program. If it needs a special build of Stan, write a model.py."

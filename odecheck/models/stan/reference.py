@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 
 from odecheck.arrays import Array, Draws, count
+from odecheck.errors import listing
+from odecheck.findings import Check, Fault, Finding, Note
 from odecheck.models.stan.calls import Call
+from odecheck.models.stan.marks import STATE, USUAL
 from odecheck.models.stan.parameters import Parameters
 from odecheck.models.stan.program import Change, Form, Program
 from odecheck.models.stan.rewrite import Setting
@@ -16,45 +19,62 @@ from odecheck.solvers.stan_runtime import StanError
 
 SCALES = (1.0, 1e-3, 1e-6, 1e-9, 1e-12, 1e-18)  # of the absolute tolerance to the relative one
 STEP_COUNTS, MOST_STEPS = (0, 80, 250, 750, 2500, 7500), 20_000
+HASTY = 20_000  # steps between outputs, where a state may stick at a switch
 _TRIAL = 1e-8
+_RESTART = "Have the program stop and restart its solver at each switch, or write it as a model.py."
 
 
 class Reference:
     def __init__(self, program: Program, parameters: Parameters, calls: list[Call], few: Draws) -> None:
         self._program, self._parameters = program, parameters
-        self._setting = Setting(scale=1.0)
+        self.switches = switches = find_switches(program.tokens, calls)
+        self._thresholds = switches.where("jump", varies=STATE)
+        self._setting = Setting(scale=1.0, most=HASTY if self._thresholds else None)
         self._offset: float | None = None  # of the density from the generated one, where that works
         self._has_slack = any(call.form.kind in ("root", "integral") for call in calls)
-        odes = [call for call in calls if call.is_ode]
-        self.switches = find_switches(program.tokens, odes)
-        if odes:
-            stiff = all(np.isnan(self._alone(few, explicit=True, scale=s)).any() for s in (1.0, 1e-12))
-            self._setting = replace(self._setting, explicit=not stiff)
+        self._odes, self._escorts = any(call.is_ode for call in calls), True
+        self.findings: list[Finding] = []
+        if self._odes:
+            self._choose_method(few)
         self._try_generated(few)
         if calls:
             self._choose_scale(few)
-        if self.switches.possible:
-            self._choose_steps(few)
+            self._check_forms(few)
+        if switches.possible and self._escorts:
+            self._choose_escort(few)
+        self.findings += self._doubts()
 
     @property
     def setting(self) -> Setting:
         return self._setting
 
+    @property
+    def has_plain_density(self) -> bool:
+        return self._offset is not None
+
     def attempts(self, tolerance: float, **changes: Any) -> list[Setting]:
         """The setting, then others for a draw that it fails on.
 
-        That draw may be stiff, be rejected for a state just below zero, or have a root or an integral
-        that rounding keeps from its tolerance.
+        That draw may be stiff, stick at a switch, be rejected for a state just below zero, or have a root,
+        an integral or a jump that rounding keeps from its tolerance.
         """
         first = replace(self._setting, tolerance=tolerance, **changes)
         methods = [first, replace(first, explicit=False)]
-        slack = [replace(first, slack=1e3)] if self._has_slack else []
+        methods += [replace(first, explicit=False, layers=True)] if self._thresholds else []
+        slack = [replace(first, slack=1e3)] if self._has_slack or first.watch else []
         return list(dict.fromkeys([*methods, *(replace(s, scale=SCALES[-1]) for s in methods), *slack]))
+
+    def closest(self, tolerance: float) -> list[Setting] | None:
+        """Attempts that watch all there is, in very short steps; None if nothing could hide."""
+        if not (self.switches.possible and self._escorts):
+            return None
+        levels = dict.fromkeys((*self.switches.levels[::-1], self._setting.watch))
+        return [s for watch in levels for s in self.attempts(tolerance, steps=MOST_STEPS, watch=watch)[:2]]
 
     def run(
         self,
         draws: Draws,
-        settings: Sequence[Setting],
+        settings: Sequence[Setting | None],
         change: Change = (),
         form: Form | None = None,
         columns: Sequence[str] = (),
@@ -64,9 +84,12 @@ class Reference:
         The whole program has only columns to give. Raises `StanError` if the first cannot be built.
         """
         form = form or ("density" if self._offset is None else "generated")
-        points = self._parameters.points(draws)
+        points = np.array(self._parameters.points(draws))
+        first = self._program.model(settings[0], change, form)
+        if first.size != points.shape[1]:
+            raise StanError("This changes the number of parameters.")
         # By name, as a refined variable can change the size of others.
-        places = {name: i for i, name in enumerate(self._program.model(settings[0], change, form).columns)}
+        places = {name: i for i, name in enumerate(first.columns)}
         wanted = np.array([places[name] for name in columns], dtype=int)
         density, values = np.full(len(points), np.nan), np.full((len(wanted), len(points)), np.nan)
         for setting in settings:
@@ -76,21 +99,19 @@ class Reference:
                 model = self._program.model(setting, change, form)
             except StanError:
                 continue
-            for i in left:
-                if form == "density":
-                    density[i] = model.gradient(points[i])[0]
-                    if np.isnan(density[i]) or not len(wanted):
-                        continue
-                row = model.row(points[i])
-                values[:, i] = row[wanted]
-                if form != "density":
-                    density[i] = row[-1] if form == "generated" else 0 * row[0]
+            if form == "density":
+                density[left] = [model.gradient(points[i])[0] for i in left]
+                left = left[~np.isnan(density[left]) & (len(wanted) > 0)]
+            rows = model.rows(points[left])
+            values[:, left] = rows[:, wanted].T
+            if form != "density":
+                density[left] = rows[:, -1] if form == "generated" else 0 * rows[:, 0]
         if form == "generated":
             density += self._parameters.log_jacobian(draws) + (self._offset or 0.0)
         return density, values
 
     def density(
-        self, draws: Draws, settings: Sequence[Setting], change: Change = (), form: Form | None = None
+        self, draws: Draws, settings: Sequence[Setting | None], change: Change = (), form: Form | None = None
     ) -> Array:
         """NaN also where stanli cannot run the program as it was rewritten."""
         try:
@@ -98,14 +119,25 @@ class Reference:
         except StanError:
             return np.full(count(draws), np.nan)
 
-    def _alone(self, few: Draws, **changes: Any) -> Array:
-        return self.density(few, self.attempts(_TRIAL, **changes)[:1])
+    def _alone(self, few: Draws, tolerance: float = _TRIAL, **changes: Any) -> Array:
+        return self.density(few, self.attempts(tolerance, **changes)[:1])
+
+    def _choose_method(self, few: Draws) -> None:
+        if not all(np.isnan(self._alone(few, explicit=True, scale=s)).any() for s in (1.0, 1e-12)):
+            self._setting = replace(self._setting, explicit=True)
+        elif (
+            self._thresholds
+            and np.isnan(self._alone(few)).sum() > np.isnan(self._alone(few, layers=True)).sum()
+        ):
+            self._setting = replace(self._setting, layers=True)
 
     def _try_generated(self, few: Draws) -> None:
         """It is used only if it gives the density itself, a constant aside."""
-        for scale in (1.0, 1e-9):
-            steps = STEP_COUNTS[4] if self.switches.likely else 0
-            settings = self.attempts(1e-10, scale=scale, steps=steps)[:2]
+        # The two take other steps, and so may see a pulse or not.
+        escorted: list[dict[str, Any]] = [{"watch": USUAL}] if USUAL in self.switches.levels else []
+        escorted += [{"steps": STEP_COUNTS[4]}] if self.switches.possible else []
+        for changes in ({}, {"scale": 1e-9}, *escorted):
+            settings = self.attempts(1e-10, **changes)[:2]
             with np.errstate(invalid="ignore"):
                 gap = self.density(few, settings) - self.density(few, settings, form="generated")
             if np.isfinite(gap).all() and np.ptp(gap) < 1e-4:
@@ -124,19 +156,85 @@ class Reference:
             scale = next(scale for scale in SCALES if np.allclose(density(scale), best, 0, 1e-4))
             self._setting = replace(self._setting, scale=scale)
 
-    def _choose_steps(self, few: Draws) -> None:
-        """The fewest that find what very many do, with a margin: the count before must find it too."""
-        fine = self.density(few, self.attempts(_TRIAL, steps=MOST_STEPS))
+    def _check_forms(self, few: Draws) -> None:
+        """stanli has miscompiled a rewritten call before. Each form must agree with the program's own."""
+
+        def agree(first: Array, second: Array) -> bool:
+            # A fault in the form shows in every draw, and a pulse that only one of them meets does not.
+            known = np.isfinite(first)
+            return not known.any() or 3 * (np.abs(first - second)[known] < 1e-2).sum() >= known.sum()
+
+        own = self.density(few, [None], form="density")
+        if not agree(own, self.density(few, [Setting()], form="density")):
+            reason = f"stanli gives another density once the calls of {self._program.label} are written out."
+            self.findings.append(Fault("reference", "rewrite", reason, "Write it as a model.py."))
+        plain = self._alone(few, 1e-10, explicit=False)
+        if (
+            self._setting.explicit
+            and not self.switches.possible
+            and not agree(plain, self._alone(few, 1e-10))
+        ):
+            self._setting = replace(self._setting, explicit=False)
+        if self.switches.possible:
+            idle = {"idle": True, "steps": 1, "watch": max(self.switches.levels, default=0)}
+            self._escorts = agree(self._alone(few, 1e-10), self._alone(few, 1e-10, **idle))
+
+    def _choose_escort(self, few: Draws) -> None:
+        """Switches in time are always watched, as a solver sees a pulse on some draws and not on others."""
+        if USUAL in self.switches.levels:
+            self._setting = replace(self._setting, watch=USUAL, most=None)
+            if np.isnan(self.density(few, self.attempts(_TRIAL))).all():
+                self._setting = replace(self._setting, watch=0)
+        fine = self.density(few, self.closest(_TRIAL) or [])
         if np.isnan(fine).all():
             return
+
+        def agrees(**changes: Any) -> bool:
+            return np.allclose(self.density(few, self.attempts(_TRIAL, **changes)), fine, 1e-6, 1e-3, True)
+
+        most = max(self.switches.levels, default=0)
+        if not agrees() and most > self._setting.watch and agrees(watch=most):
+            self._setting = replace(self._setting, watch=most)
+        # The fewest steps that find what very many do, with a margin: the count before must find it too.
         chosen, before = STEP_COUNTS[-1], False
         for i, steps in enumerate(STEP_COUNTS):
-            found = self.density(few, self.attempts(_TRIAL, steps=steps))
-            agrees = np.allclose(found, fine, 1e-6, 1e-3, equal_nan=True)
-            if agrees and before:
-                chosen = max(steps, STEP_COUNTS[2]) if i > 1 or self.switches.likely else 0
+            if (found := agrees(steps=steps)) and before:
+                chosen = max(steps, STEP_COUNTS[2]) if i > 1 or self.switches.unread else 0
                 break
-            before = agrees
-        if chosen:
-            self._setting = replace(self._setting, steps=chosen)
+            before = found
+        self._setting = replace(self._setting, steps=chosen)
+        if self._setting.escorted:
             self._choose_scale(few)  # a pulse that was missed may be all that moves a state
+
+    def _doubts(self) -> list[Finding]:
+        switches, found = self.switches, list[Finding]()
+        if jumps := switches.where("jump", "kink"):
+            where = listing(jumps, 2)
+            if self._setting.watch:
+                found.append(Check("reference", "switches", True, f"the switches at {where} are located"))
+            else:
+                reason = f"The function switches in time at {where}, and the reference cannot find when."
+                found.append(Fault("reference", "hidden_pulse", reason, _RESTART))
+        if switches.unread:
+            found.append(
+                Note(
+                    f"What is at {listing(switches.unread, 2)} may switch in time, and cannot be watched. A "
+                    f"pulse shorter than 1/{MOST_STEPS:,} of a call's span could be missed."
+                )
+            )
+        if instants := [
+            site.place for site in switches.instants if "0" not in (p.text for p in site.node.parts)
+        ]:
+            note = (
+                f"The time is tested for equality at {instants[0]}. A dose given so exists only on a fixed "
+                "grid"
+            )
+            found.append(Note(f"{note}. Add it to the state between two calls."))
+        return found
+
+    def obstruction(self) -> str:
+        if not self._thresholds:
+            return ""
+        return (
+            f"The right-hand side switches on a state at {listing(self._thresholds, 3)}, which may stop it. "
+        )

@@ -1,77 +1,105 @@
 """Write a program's numerical calls again at another accuracy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from odecheck import limits
 from odecheck.errors import InputError
-from odecheck.models.stan.calls import Call, parse, starts
+from odecheck.models.stan import marks
+from odecheck.models.stan.calls import FORMS, Call, parse, starts
+from odecheck.models.stan.escort import Escort
+from odecheck.models.stan.held import Layers
 from odecheck.models.stan.structure import functions, with_functions
+from odecheck.models.stan.syntax import Unreadable
 from odecheck.models.stan.tokens import Tokens, closing, inline, split, text_at, written
 
 EXPLICIT_STEPS = 2000  # between outputs; a draw that needs more is stiff
 NESTED_CALLS = 5  # some arguments are written more than once, so the text grows with each level
-_WAVE = 1e4  # its height in tolerances, at which a solver takes about one step per radian
-
-_FROM_OLD = """
-vector odecheck_{0}(real t, vector y, array[] real theta, data array[] real x_r, data array[] int x_i) {{
-  return to_vector({0}(t, to_array_1d(y), theta, x_r, x_i));
-}}"""
-_OLD_ARGUMENTS = "real t, vector y, array[] real theta, data array[] real x_r, data array[] int x_i"
-# The solution as the call returned it. stanli would repeat the solve for each use of `solved`.
-_RESULT = """
-{returns} odecheck_{name}(array[] vector solved, int times, int states) {{
-  array[times] vector[states + {extra}] y = solved;
-  {declaration} result;
-  for (i in 1:times) for (j in 1:states) result[i, j] = y[i, j];
-  return result;
-}}"""
-_ARRAYS = {"name": "arrays", "returns": "array[,] real", "declaration": "array[times, states] real"}
-_VECTORS = {"name": "vectors", "returns": "array[] vector", "declaration": "array[times] vector[states]"}
-# Stan's solvers have no largest step. One more state, a fast wave, gives any of them one.
-_PACED = """
-vector odecheck_paced_{function}(real odecheck_t, vector odecheck_y, real odecheck_w,
-                                 real odecheck_a{typed}) {{
-  return append_row({function}(odecheck_t, head(odecheck_y, rows(odecheck_y) - 1){names}),
-                    odecheck_a * odecheck_w * cos(odecheck_w * odecheck_t));
-}}"""
+FINEST = 1e-11
+# Between outputs. stanli tries far-off points as it builds a model, and would spend a limit of 1e8 on them.
+MOST_STEPS = 200_000
 
 
 @dataclass(frozen=True)
 class Setting:
-    """An accuracy for all of a program's calls.
+    """An accuracy for a program's calls.
 
     A call keeps its own ratio of absolute to relative tolerance unless `scale` is smaller. With no
-    `tolerance` it keeps its own tolerances.
+    `tolerance` it keeps its own tolerances, and an escort is there but does nothing.
     """
 
     tolerance: float | None = None
     scale: float = 1e300
-    explicit: bool = False  # solve ODEs by ckrk, which is the fastest
-    steps: int = 0  # spread at least about this many over each ODE's time, so that none is long
-    slack: float = 1.0  # loosens roots and integrals, whose error is far below their tolerance
+    explicit: bool = False  # solve ODEs by Runge-Kutta, which is the fastest
+    steps: int = 0  # spread at least about this many over each call's span, so that none is long
+    slack: float = 1.0  # loosens roots, integrals and watched ODEs, which rounding can keep from a tolerance
+    watch: int = 0  # how much of a function is watched for switches: a level of `marks`
+    resolution: float = FINEST  # to which they are located, as a share of the span
+    layers: bool = False  # solve along a switch that holds a state
+    most: int | None = None  # steps between outputs; or the call's own limit, raised to `least`
+    least: int = MOST_STEPS
+    only: frozenset[int] | None = None  # the numbers of the calls that are changed
+    idle: bool = False  # the escort does nothing
+
+    @property
+    def escorted(self) -> bool:
+        return bool(self.watch or self.steps)
+
+
+def _most(setting: Setting) -> int | None:
+    if setting.explicit and not setting.watch:
+        return EXPLICIT_STEPS + 10 * setting.steps
+    most = limits.STEPS if setting.watch else setting.most
+    return most and most + 30 * setting.steps
 
 
 def _controls(call: Call, setting: Setting) -> list[str]:
     form, own = call.form, [f"({control})" for control in call.controls]
-    controls = list(own)
+    controls, stepped = list(own), form.kind not in ("root", "integral")
     if setting.tolerance is not None:
-        asked = float(setting.tolerance) * (setting.slack if form.kind in ("root", "integral") else 1.0)
-        controls[0] = tolerance = repr(asked)
+        asked = float(setting.tolerance) * (1.0 if stepped else setting.slack)
+        controls[0] = repr(asked)
         if form.method == "newton":  # it stops on a small step or a small residual, both absolute
             controls[:2] = [repr(asked * min(float(setting.scale), 1.0))] * 2
         elif len(own) > 1 and form.method != "powell":  # whose second control only checks the result
-            controls[1] = f"{tolerance} * fmin(1.0 * {own[1]} / {own[0]}, {float(setting.scale)!r})"
+            asked *= setting.slack if stepped and setting.watch else 1.0
+            controls[1] = f"{asked!r} * fmin(1.0 * {own[1]} / {own[0]}, {float(setting.scale)!r})"
     if len(own) > 1:
-        least = {"integral": 15, "root": 10_000}.get(form.kind, limits.STEPS)
-        is_real = form.kind == "old_ode" or call.name.text.startswith("algebra")
-        controls[-1] = f"{'fmax' if is_real else 'max'}({own[-1]}, {least})"
+        least = min(setting.least, {"integral": 15, "root": 10_000}.get(form.kind, MOST_STEPS))
+        real = "f" if form.kind == "old_ode" or call.name.text.startswith("algebra") else ""
+        controls[-1] = f"{real}min({real}max({own[-1]}, {least}), {MOST_STEPS + 30 * setting.steps})"
+        if most := stepped and _most(replace(setting, explicit=setting.explicit and call.is_ode)):
+            controls[-1] = str(most)
     return controls
+
+
+def method_of(call: Call, setting: Setting) -> Call:
+    """The call in the form that the setting solves it by."""
+    kind, method = call.form.kind, "bdf" if setting.layers else call.form.method
+    if kind == "old_ode":
+        return call._replace(form=FORMS[f"integrate_ode_{'rk45' if setting.explicit else method}"])
+    if kind == "adjoint" and (setting.explicit or setting.escorted or setting.layers):
+        rtol, atol, *_, most = call.controls
+        return method_of(
+            Call(call.name, FORMS["ode_bdf"], call.before, [rtol, f"min({atol})", most], call.passed), setting
+        )
+    return (
+        call._replace(form=FORMS[f"ode_{'ckrk' if setting.explicit else method}"]) if kind == "ode" else call
+    )
 
 
 class _Rewriter:
     def __init__(self, tokens: Tokens, setting: Setting) -> None:
         self._setting, self._defined = setting, functions(tokens)
-        self.helpers: dict[str, None] = {}  # an ordered set
+        self._numbers = {id(tokens[i]): n for n, i in enumerate(starts(tokens, set(self._defined)))}
+        self._marks = marks.Reader(tokens, setting.watch)
+        self._tolerance = setting.tolerance or 0.0
+        self._absolute = self._tolerance * min(setting.scale, 1.0) * setting.slack
+        self._layers = Layers(tokens, self._tolerance, self._absolute)
+        self._sources: list[str] = []
+
+    def helpers(self) -> list[str]:
+        marking = [marks.HELPERS, *self._marks.sources] if any(self._marks.sources) else []
+        return [*marking, *self._layers.helpers(), *self._sources]
 
     def walk(self, part: Tokens, depth: int = 0) -> Tokens:
         result: Tokens = []
@@ -82,49 +110,69 @@ class _Rewriter:
                     f"{part[i].place}: numerical calls nest more than {NESTED_CALLS} deep, the limit. "
                     "Put the inner result in a variable."
                 )
-            if i >= done:
+            number, only = self._numbers[id(part[i])], self._setting.only
+            if i >= done and (only is None or number in only):
                 end = closing(part, i + 1)
                 call = parse(part[i], [inline(self.walk(arg, depth + 1)) for arg in split(part[i + 2 : end])])
-                result += part[done:i] + written(self._write(call), part[i])
+                result += part[done:i] + written(self._write(call, number), part[i])
                 done = end + 1
         return result + part[done:]
 
-    def _write(self, call: Call) -> str:
-        setting, kind = self._setting, call.form.kind
-        controls = _controls(call, setting)
-        if not (call.is_ode and (setting.explicit or setting.steps)):
-            return call.text(controls)
-        function, y0, t0, ts, *extra = call.before
-        extra += call.after[4:] if kind == "adjoint" else call.after
-        rtol, atol = controls[0], f"min({controls[1]})" if kind == "adjoint" else controls[1]
-        method = "ckrk" if setting.explicit else "bdf" if kind == "adjoint" else call.form.method
-        most = EXPLICIT_STEPS + 10 * setting.steps if setting.explicit else limits.STEPS
-        states, signatures = f"num_elements({y0})", [args for args, _ in self._defined.get(function, [])]
-        if kind == "old_ode":
-            self.helpers[_FROM_OLD.format(function)] = None
-            function, y0 = f"odecheck_{function}", f"to_vector({y0})"
-            signatures = [split(written(_OLD_ARGUMENTS, call.name))]
-        if setting.steps:
-            function, y0 = self._paced(function, signatures), f"append_row({y0}, 1.0)"
-            extra = [f"{float(setting.steps)} / (({ts})[size({ts})] - ({t0}))", f"{_WAVE} * {rtol}", *extra]
-        text = f"ode_{method}_tol({', '.join([function, y0, t0, ts, rtol, atol, str(most), *extra])})"
-        if kind != "old_ode" and not setting.steps:
-            return text
-        result = _ARRAYS if kind == "old_ode" else _VECTORS
-        self.helpers[_RESULT.format(**result, extra=int(setting.steps > 0))] = None
-        return f"odecheck_{result['name']}({text}, size({ts}), {states})"
+    def _signatures(self, call: Call) -> list[list[Tokens]]:
+        """Of the overloads that the call could mean."""
+        second = {"old_ode": "array", "integral": "real"}.get(call.form.kind, "vector")
+        size = len(call.passed) + 2 + (call.form.kind == "dae")
+        found = (args for args, _ in self._defined.get(call.before[0], []) if len(args) == size)
+        return [args for args in found if text_at(args[1], text_at(args[1], 0) == "data") == second]
 
-    def _paced(self, function: str, signatures: list[list[Tokens]]) -> str:
-        for args in signatures:
-            if len(args) > 1 and text_at(args[1], len(args[1]) - 2) == "vector":  # not some other overload
-                typed = "".join(f", {inline(arg)}" for arg in args[2:])
-                names = "".join(f", {text_at(arg, len(arg) - 1)}" for arg in args[2:])
-                self.helpers[_PACED.format(function=function, typed=typed, names=names)] = None
-        return f"odecheck_paced_{function}"
+    def _write(self, call: Call, number: int) -> str:
+        setting, call = self._setting, method_of(call, self._setting)
+        kind, function, controls = call.form.kind, call.before[0], _controls(call, setting)
+        if kind == "root":
+            return call.text(controls)
+        if not (setting.escorted or setting.layers):
+            return call.text(controls)
+        signatures, marker, blended = self._signatures(call), None, []
+        try:
+            marker = self._marks.marker(call) if setting.watch else None
+            if setting.layers and call.is_ode:
+                blended = self._layers.blended(f"odecheck_held{number}", call, signatures)
+        except (Unreadable, RecursionError):  # which `find_switches` has reported
+            pass
+        if blended:
+            self._sources += blended
+            function = f"odecheck_held{number}"
+        idle = setting.idle or setting.tolerance is None
+        if not (marker or setting.steps) or (kind == "integral" and idle):
+            return call._replace(before=[function, *call.before[1:]]).text(controls)
+        name = f"odecheck_escorted{number}"
+        escort = Escort(None if idle else self._tolerance, setting.slack, setting.resolution, setting.steps)
+        self._sources += [escort.function(name, call, args, function, marker) for args in signatures]
+        if kind == "integral":
+            most = (setting.most or limits.STEPS) + 30 * setting.steps
+            return escort.integral(name, call, [repr(self._tolerance), repr(self._absolute), str(most)])
+        return f"{escort.beside(name, call).text(controls)}[:, 4:]"
+
+
+def _asked(tokens: Tokens, tolerance: float) -> Tokens:
+    """Numerics that we write in Stan take their tolerance as `odecheck_asked(own)`."""
+    for i in reversed(range(len(tokens))):
+        if tokens[i].text == "odecheck_asked" and text_at(tokens, i - 1) != "real":
+            tokens = (
+                tokens[:i] + written(repr(float(tolerance)), tokens[i]) + tokens[closing(tokens, i + 1) + 1 :]
+            )
+    return tokens
+
+
+def capped(tokens: Tokens) -> Tokens:
+    """The program as it is, but for step limits so high that no sampler reached them."""
+    return rewrite(tokens, Setting(least=0))
 
 
 def rewrite(tokens: Tokens, setting: Setting) -> Tokens:
-    """The program with each call's own arguments changed, and nothing else."""
+    """The program with its calls changed. Their arguments stay in place, so any expression will do."""
+    if setting.tolerance is not None:
+        tokens = _asked(tokens, setting.tolerance)
     rewriter = _Rewriter(tokens, setting)
-    result = rewriter.walk(tokens)
-    return with_functions(result, "\n".join(rewriter.helpers)) if rewriter.helpers else result
+    result, helpers = rewriter.walk(tokens), rewriter.helpers()
+    return with_functions(result, "\n".join(helpers)) if helpers else result

@@ -8,7 +8,7 @@ import numpy as np
 from odecheck.arrays import Array, Draws
 from odecheck.models.stan import structure
 from odecheck.models.stan.parameters import Parameters
-from odecheck.models.stan.program import Form, Program, layout
+from odecheck.models.stan.program import Form, Program
 from odecheck.solvers.stan_runtime import StanError
 
 MOST_VALUES = 2**25  # that are computed again
@@ -20,7 +20,7 @@ class StanSpace:
     def __init__(self, program: Program, parameters: Parameters, solve: Solve) -> None:
         self._program, self._parameters, self._solve = program, parameters, solve
         self._model = program.with_ending(structure.only(program.tokens, "parameters"))
-        self._places = {program.originals.get(n, n): at for n, at in layout(self._model.columns).items()}
+        self._places = program.places(self._model.columns)
 
     def points(self, draws: Draws) -> Array:
         return np.array(self._parameters.points(draws))
@@ -48,6 +48,6 @@ class StanSpace:
                 values = self._solve(draws, accuracy, form, columns)
             except (StanError, KeyError):  # the latter for a solver's own grid, whose size has changed
                 continue
-            places = {program.originals.get(name, name): at for name, at in layout(columns).items()}
+            places = program.places(columns)
             return {name: np.moveaxis(values[at], -1, 0) for name, at in places.items() if name not in draws}
         return {}

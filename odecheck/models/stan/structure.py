@@ -9,6 +9,7 @@ SIZED_TYPES = {"vector", "row_vector", "matrix", "simplex", "unit_vector", "orde
 SIZED_TYPES |= {"corr_matrix", "cov_matrix", "cholesky_factor_corr", "cholesky_factor_cov"}
 SIZED_TYPES |= {"sum_to_zero_vector", "sum_to_zero_matrix"}
 SIZED_TYPES |= {"row_stochastic_matrix", "column_stochastic_matrix"}
+SIZED_TYPES |= {"complex_vector", "complex_row_vector", "complex_matrix"}
 TYPES = SCALAR_TYPES | SIZED_TYPES
 
 
@@ -69,12 +70,14 @@ def declarations(tokens: Tokens, block: str) -> dict[str, str]:
     return {name: kind for statement in statements for name, kind in declared_by(statement).items()}
 
 
-def with_functions(tokens: Tokens, source: str) -> Tokens:
+def with_functions(tokens: Tokens, source: str | Tokens) -> Tokens:
     """The program with more functions defined after its own."""
     block = blocks(tokens).get("functions")
+    near = tokens[block.end if block else 0]
+    added = written(source, near) if isinstance(source, str) else source
     if block is None:
-        return written(f"functions {{ {source} }}", tokens[0]) + tokens
-    return tokens[: block.end] + written(source, tokens[block.end]) + tokens[block.end :]
+        return written("functions {", near) + added + written("}", near) + tokens
+    return tokens[: block.end] + added + tokens[block.end :]
 
 
 def functions(tokens: Tokens) -> dict[str, list[tuple[list[Tokens], Tokens]]]:

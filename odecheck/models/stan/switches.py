@@ -1,31 +1,43 @@
-"""Whether a right-hand side could hold a pulse that an adaptive solver steps over."""
+"""What the functions of a program's calls may do that a solver could step over."""
 
 from typing import NamedTuple
 
 from odecheck.models.stan.calls import Call
-from odecheck.models.stan.structure import functions
-from odecheck.models.stan.tokens import Tokens, text_at
-
-_JUMPS = {"<", ">", "step", "int_step", "floor", "ceil", "round", "trunc", "fmod", "to_int"}
-_KINKS = {"fmin", "fmax", "min", "max", "fdim", "abs"}
+from odecheck.models.stan.marks import ALL, TIME, USUAL, Reader, Site
+from odecheck.models.stan.syntax import Unreadable
+from odecheck.models.stan.tokens import Tokens
 
 
 class Switches(NamedTuple):
-    possible: bool  # it uses time, or it jumps, perhaps on a state that is a clock
-    likely: bool  # it uses time, and has jumps or kinks
+    sites: list[Site]
+    levels: tuple[int, ...]  # of watching, that each add something
+    timed: bool  # some function varies smoothly with time
+    unread: list[str]  # the places of what could switch, but cannot be watched
+
+    @property
+    def possible(self) -> bool:
+        return self.timed or bool(self.levels or self.unread)
+
+    @property
+    def instants(self) -> list[Site]:
+        """Tests of the time for equality."""
+        return [site for site in self.sites if site.kind == "instant" and site.varies & TIME]
+
+    def where(self, *kinds: str, varies: int = TIME) -> list[str]:
+        return list(dict.fromkeys(s.place for s in self.sites if s.kind in kinds and s.varies & varies))
 
 
 def find_switches(tokens: Tokens, calls: list[Call]) -> Switches:
-    defined = functions(tokens)
-    possible = likely = False
-    for name in {call.before[0] for call in calls}:
-        for args, code in defined.get(name, []):
-            words = {token.text for token in code}
-            uses_time = text_at(args[0], len(args[0]) - 1) in words
-            seen: set[str] = set()
-            while helpers := words & defined.keys() - seen:
-                seen |= helpers
-                words |= {token.text for helper in helpers for _, body in defined[helper] for token in body}
-            possible |= uses_time or bool(words & _JUMPS)
-            likely |= uses_time and bool(words & (_JUMPS | _KINKS))
-    return Switches(possible, likely)
+    readers = {level: Reader(tokens, level) for level in (USUAL, ALL)}
+    unread, marked = [], set()
+    distinct = {(c.before[0], c.form.kind, len(c.passed)): c for c in calls if c.form.kind != "root"}
+    for call in distinct.values():
+        try:
+            marked |= {level for level, reader in readers.items() if reader.marker(call)}
+        except (Unreadable, RecursionError):
+            unread.append(call.name.place)
+    usual, everything = ("".join(reader.sources) for reader in readers.values())
+    levels = tuple(sorted(marked - {ALL} if everything == usual else marked))
+    sites = readers[ALL].sites
+    unread += [site.place for site in sites if site.kind == "unread" and site.varies & TIME]
+    return Switches(sites, levels, readers[ALL].timed, list(dict.fromkeys(unread)))

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -17,12 +19,13 @@ from odecheck.models.quantities import Quantities, Stored, array_series
 from odecheck.models.stan import own_solver
 from odecheck.models.stan.calls import find_calls
 from odecheck.models.stan.describe import call_with, describe, main_call, solver_of
+from odecheck.models.stan.knobs import Knob, find_knobs
 from odecheck.models.stan.parameters import Parameters
 from odecheck.models.stan.program import Change, Form, Program, layout
-from odecheck.models.stan.reference import MOST_STEPS, Reference
-from odecheck.models.stan.rewrite import Setting
+from odecheck.models.stan.reference import Reference
+from odecheck.models.stan.rewrite import MOST_STEPS, Setting, method_of
 from odecheck.models.stan.space import StanSpace
-from odecheck.models.stan.switches import find_switches
+from odecheck.models.stan.torsten.reading import as_written, refuse_edges
 from odecheck.models.target import Baselines, Evaluation, Ladder, Target
 from odecheck.solvers.setting import Solver, family, named
 from odecheck.solvers.stan_runtime import StanError
@@ -31,6 +34,7 @@ REFINE_HINT = (
     "If the program has a solver of its own, name the data variable that sets its accuracy with --refine "
     "(an integer grows, a real shrinks), or write the model as a model.py."
 )
+MOST_BLAMED = 8  # calls, for each to be tried alone
 DERIVED_ENTRIES = 500  # of a transformed parameter that the numerics leave alone, to be summarised
 
 
@@ -39,8 +43,17 @@ def building(change: Change = ()) -> Iterator[None]:
     try:
         yield
     except StanError as error:
-        changed = ", ".join(f"{name} = {value:g}" for name, value in change)
+        changed = ", ".join(
+            f"{name if isinstance(name, str) else 'a setting'} = {value:g}" for name, value in change
+        )
         raise InputError(f"With {changed}: {error}" if change else str(error)) from None
+
+
+def _density_at(points: list[Array], program: Program) -> Array:
+    try:
+        return np.array([program.model().gradient(point)[0] for point in points])
+    except StanError:
+        return np.full(len(points), np.nan)
 
 
 class StanTarget(Target):
@@ -50,61 +63,108 @@ class StanTarget(Target):
         self._calls = find_calls(program.tokens)
         with building():
             program.model()
-        self.ladder = self._choose_ladder()
+        self._knobs = find_knobs(program.source, program.scalars) or []
+        self._closed = [site for site in program.torsten if site.kind == "closed"]
+        if not (self._calls or self._closed or choices.refine):
+            self._without_calls()
         self._parameters = Parameters(program, pilot)
         self.variables = self._parameters.names
         why_no_lp = None
         if "unit_vector" in self._parameters.kinds.values():
             why_no_lp = "lp__ depends on the length of a unit vector, which is not saved"
-        self.baselines = Baselines("whole", why_no_lp, two_solves=True)
-        few = {name: pilot[name][:: max(1, len(pilot.rows) // 6)] for name in self.variables}
-        self._reference = Reference(program, self._parameters, self._calls, few)
-        self.hidden_switches = self._reference.switches.likely or self._reference.setting.steps > 0
+        exact = not (program.is_old or program.substituted or program.torsten)
+        self.baselines = Baselines("whole", why_no_lp, two_solves=True, exact=exact)
+
+        self._few = few = {name: pilot[name][:: max(1, len(pilot.rows) // 6)] for name in self.variables}
+        if np.isnan(self._density(few)).all():
+            self._without_density()
+        self._reference = reference = Reference(program, self._parameters, self._calls, few)
+        self.hidden_switches = reference.setting.escorted or bool(reference.switches.unread)
+        self.ladder = self._choose_ladder()
+        self._only: frozenset[int] | None = None  # the calls that advice is about
         self._describe()
         self._bind_values(few, pilot.fit)
-        self._doubts += self._own_numerics(few)
-        if np.isnan(self._density(few)).all():
-            self._note(
-                f"{program.label} gives no density at the fit's draws. If this is the program and the data "
-                "that were sampled, stanli cannot run it: write it as a model.py."
-            )
-        if find_switches(program.tokens, [call for call in self._calls if call.form.kind == "dae"]).likely:
-            self._note(
-                "The DAE may switch in time. Nothing checks that the solver does not step over a short pulse."
-            )
+        more = {name: pilot[name][::2] for name in self.variables}
+        self._doubts += reference.findings + self._own_numerics(more)
+        # Torsten's BDF and Adams leave the sensitivities out of their error control, as did Stan's to 2.23.
+        self._multistep = reference.has_plain_density and any(
+            c.form.method in ("bdf", "adams") for c in self._calls
+        )
+        torstens = bool(program.torsten) and all(call.form.method in ("bdf", "adams") for call in self._calls)
+        self._plain = self._multistep and (torstens or () < pilot.fit.sampler.version < (2, 24))
+
+    _plain = False  # whether the sampler saw the solve that has no sensitivities
+
+    def _without_calls(self) -> None:
+        names = ",".join(
+            dict.fromkeys(k.name for k in self._knobs if k.kind in ("count", "step", "tolerance"))
+        )
+        raise InputError(
+            f"The density of {self._program.label} calls none of Stan's numerical solvers, so there is "
+            "nothing "
+            f"to tighten. {REFINE_HINT}" + (f" Its loops suggest --refine {names}." if names else "")
+        )
+
+    def _without_density(self) -> None:
+        program = self._program
+        if program.torsten:
+            points = self._parameters.points(self._few)
+            refuse_edges(program, partial(_density_at, points))
+        if warning := program.model().warning:
+            raise InputError(program.lacking(warning))
+        self._note(
+            f"{program.label} gives no density at the fit's draws. If this is the program and the data "
+            "that were sampled, stanli cannot run it: write it as a model.py."
+        )
+
+    def variants(self) -> Iterator[Target]:
+        if self._multistep and not self.baselines.exact:
+            other = copy(self)
+            other._plain = not self._plain
+            other.description += f" with {'no ' * other._plain}error control on the sensitivities"
+            yield other
 
     def _note(self, text: str) -> None:
         self._doubts.append(Note(text))
 
     def _choose_ladder(self) -> Ladder:
-        if not self._calls:
-            raise InputError(
-                f"The density of {self._program.label} calls none of Stan's numerical solvers, so there is "
-                f"nothing to tighten. {REFINE_HINT}"
-            )
         return Ladder()
 
     def _own_numerics(self, few: Draws) -> list[Finding]:
-        return own_solver.doubts(self._program, self._reference, few)
+        beside = "".join(f"{name}," for name in self._choices.refine)
+        return own_solver.doubts(self._unrefined(), cache(partial(self._tried, few)), beside)
+
+    def _unrefined(self) -> list[Knob]:
+        names = self._choices.as_written
+        for name in names:
+            if not any(own_solver.is_named(knob, [name]) for knob in self._knobs):
+                self._note(f"--as-written {name} names no loop that could be taken for a solver.")
+        return [knob for knob in self._knobs if not own_solver.is_named(knob, names)]
+
+    def _tried(self, few: Draws, change: Change) -> Array:
+        return self._reference.density(few, self._reference.attempts(own_solver.BESIDE_REFINED)[:2], change)
 
     def _describe(self) -> None:
         program, calls = self._program, self._calls
         self._described = [describe(program, call) for call in calls]
         setting = self._reference.setting
         self.description = listing(dict.fromkeys(call["text"] for call in self._described), 3)
-        names = ("ode_ckrk_tol" if setting.explicit and c.is_ode else c.form.controlled for c in calls)
+        names = (method_of(call, setting).form.controlled for call in calls)
         reference = ", ".join(dict.fromkeys(names)) + (" in short steps" if setting.steps else "")
         self.ladder = replace(self.ladder, reference=reference)
-        self.solver = solver_of(program, main_call(calls))
+        self.solver = solver_of(program, main_call(calls)) if calls else Solver("other")
+        if not calls:
+            self.description = listing(dict.fromkeys(site.name.text for site in self._closed), 3)
+            self.ladder = replace(self.ladder, reference="the same closed form")
 
     def _bind_values(self, few: Draws, fit: Fit) -> None:
         """The values are the transformed parameters that the numerics change."""
         names, rungs = self._program.model().columns, self.ladder.rungs
         with building(change := self._at(rungs[0])[1]):
-            refined = layout(self._program.model(None, change).columns)
+            refined = self._program.places(self._program.model(None, change).columns)
         # A solver's own grid has another size at each rung, and cannot be compared.
-        own = {n: at for n, at in layout(names).items() if n in refined and refined[n].shape == at.shape}
-        places = {self._program.originals.get(name, name): at for name, at in own.items()}
+        own = self._program.places(names)
+        places = {n: at for n, at in own.items() if n in refined and refined[n].shape == at.shape}
         self._columns = np.concatenate([at.ravel() for at in places.values()])
         before = self.as_saved(few).values
         after = np.array([self.accurate(few, rung).values for rung in (rungs[0], rungs[2])])
@@ -121,7 +181,7 @@ class StanTarget(Target):
                 stored.append(Stored(name, index - first, index))
             first += len(index)
         self.quantities = Quantities(first, series, stored if len(stored) == len(outputs) else [], outputs)
-        if not outputs:
+        if not outputs and self._calls:
             self._note("No transformed parameter depends on the numerics, so there is no MAE.")
 
     def _at(self, accuracy: float) -> tuple[float, Change]:
@@ -129,8 +189,10 @@ class StanTarget(Target):
         return accuracy, ()
 
     def _density(self, draws: Draws, setting: Setting | None = None, change: Change = ()) -> Array:
-        """With the gradient, as a sampler asks for it."""
+        """As a sampler asks for it, with the gradient."""
         with building(change):
+            if self._plain:
+                return self._reference.run(draws, [setting], change)[0]
             model = self._program.model(setting, change)
         return np.array([model.gradient(point)[0] for point in self._parameters.points(draws)])
 
@@ -152,11 +214,14 @@ class StanTarget(Target):
         if solver == self.solver:
             return self.as_sampled(draws)
         assert solver.rtol is not None and solver.atol is not None
-        return self._without_values(self._density(draws, Setting(solver.rtol, solver.atol / solver.rtol)))
+        setting = Setting(
+            solver.rtol, solver.atol / solver.rtol, least=solver.max_steps or MOST_STEPS, only=self._only
+        )
+        return self._without_values(self._density(draws, setting))
 
     def as_saved(self, draws: Draws) -> Evaluation:
         model = self._program.model()
-        rows = np.array([model.row(point) for point in self._parameters.points(draws)])
+        rows = model.rows(np.array(self._parameters.points(draws)))
         return Evaluation(np.zeros(count(draws)), rows[:, self._columns].T, np.isnan(rows[:, 0]))
 
     def saved_log_likelihood(self, draws: Draws) -> Array | None:
@@ -191,9 +256,10 @@ class StanTarget(Target):
 
     def cross_check(self, draws: Draws, accuracy: float) -> tuple[str, Evaluation] | None:
         reference, (tolerance, change) = self._reference, self._at(accuracy)
-        if reference.switches.possible:
-            name, attempts = "a solve in very short steps", reference.attempts(tolerance, steps=MOST_STEPS)
-            return name, self._without_values(reference.density(draws, attempts, change))
+        if attempts := reference.closest(tolerance):
+            return "a solve in very short steps", self._without_values(
+                reference.density(draws, attempts, change)
+            )
         if reference.setting.explicit and not change:
             name = "the program's own method"
             attempts = reference.attempts(min(tolerance, 1e-11), explicit=False)
@@ -201,7 +267,7 @@ class StanTarget(Target):
         return None
 
     def describe(self) -> dict[str, Any]:
-        return {"kind": "stan", "calls": self._described}
+        return {"kind": "stan", "calls": self._described, "switches": self._reference.switches.where("jump")}
 
     def summarised(self, fit: Fit) -> list[str]:
         derived = [n for n in {*self.parameters} - {*self.variables} if fit.entries(n) <= DERIVED_ENTRIES]
@@ -212,7 +278,7 @@ class StanTarget(Target):
         if cause == "model_check":
             return "Give the very program and data, tolerances included, that the fit was sampled with."
         if cause in ("failed_solves", "not_converged"):
-            return f"{super().remedy(cause)[:-1]}; or write it as a model.py."
+            return f"{self._reference.obstruction()}{super().remedy(cause)[:-1]}; or write it as a model.py."
         return super().remedy(cause)
 
     def _variations(self, few: Draws) -> tuple[str, Iterator[Array]]:
@@ -230,12 +296,49 @@ class StanTarget(Target):
         own, (what, trials) = self._density(few), self._variations(few)
         if any(not np.array_equal(own, trial, equal_nan=True) for trial in trials):
             return self._doubts
+        if self._closed and not self._choices.refine:
+            note = (
+                f"The density comes from Torsten's closed form `{self._closed[0].name.text}`, so it has no "
+                "solver error."
+            )
+            return [Note(note), *self._doubts]
         reason = f"{what} changed nothing at all, so the density does not depend on it with this data."
         remedy = next((doubt.remedy for doubt in self._doubts if isinstance(doubt, Fault)), REFINE_HINT)
         return [Fault("reference", "unchanged", reason, remedy), *self._doubts]
 
+    def _culprits(self) -> list[int]:
+        """The calls whose error matters, the worst first: each is left as it is while the others tighten."""
+        numbers, tight = frozenset(range(len(self._calls))), self._reference.attempts(1e-10)[0]
+        tight = Setting(tight.tolerance, tight.scale)
+        if not 1 < len(numbers) <= MOST_BLAMED:
+            return []
+        accurate = self._reference.density(self._few, [tight], form="density")
+        errors = {
+            n: np.std(
+                self._reference.density(self._few, [replace(tight, only=numbers - {n})], form="density")
+                - accurate
+            )
+            for n in numbers
+        }
+        return sorted((n for n in numbers if not errors[n] <= own_solver.MATTERS), key=lambda n: -errors[n])
+
     def candidates(self) -> list[list[Solver]]:
-        return [family(self.solver)]
+        if culprits := self._culprits():
+            self._only, self._blamed = frozenset(culprits), [self._calls[n] for n in culprits]
+            self.solver = solver_of(self._program, self._blamed[0])
+        return [family(self.solver) if self._calls else [self.solver]]
 
     def words_for(self, solver: Solver) -> tuple[str, str | None]:
-        return named(solver, "tolerance"), call_with(main_call(self._calls), solver)
+        if not self._calls:
+            return self.description, None
+        blamed = self._blamed if self._only else [main_call(self._calls)]
+        calls = [as_written(self._program, call) for call in blamed]
+        name = named(solver, "tolerance")
+        if len(self._calls) > 1:
+            name += (
+                f" at {listing(dict.fromkeys(call.name.place for call in calls))}"
+                if self._only
+                else " in every call"
+            )
+        raised = solver.max_steps != self.solver.max_steps
+        return name, "; ".join(dict.fromkeys(call_with(call, solver, raised) for call in calls))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from odecheck import limits
 from odecheck.errors import InputError
+from odecheck.fits.fit import Fit
 from odecheck.fits.text import read_text
 
 # Operators are single characters; those that touched in the source touch again when written.
@@ -68,15 +69,29 @@ def written(text: str, near: Token) -> Tokens:
     return [token._replace(file=near.file, line=near.line) for token in tokenise(text)]
 
 
-def read_program(path: Path) -> tuple[Tokens, list[Path]]:
+def _include_folders(path: Path, fit: Fit | None) -> list[Path]:
+    """Where the compiler was told to look, by the header of a fit's files, which may since have moved."""
+    beside = [path.parent, *(file.parent for file in (fit.files[:1] if fit else []))]
+    folders = []
+    for named in fit.sampler.include_paths if fit else ():
+        folder = Path(named.strip(" \"'").replace("\\", "/"))
+        parts = folder.parts[bool(folder.anchor) :]
+        folders += [folder] if folder.anchor else [*(base / folder for base in beside), folder]
+        # What was /home/me/project/lib may now be lib, beside the program or its folder.
+        for base in (path.parent, path.resolve().parent.parent):
+            folders += [base.joinpath(*parts[first:]) for first in range(len(parts))]
+    return folders
+
+
+def read_program(path: Path, fit: Fit | None = None) -> tuple[Tokens, list[Path]]:
     """The tokens of a program with its includes in place, and the files that were read."""
     tokens: Tokens = []
     files: list[Path] = []
-    room = limits.INCLUDED_BYTES
+    room, given = limits.INCLUDED_BYTES, _include_folders(path, fit)
 
     def add(file: Path, parents: tuple[Path, ...]) -> None:
         nonlocal room
-        source = read_text(file, limits.INCLUDED_BYTES)
+        source = "" if parents and not file.stat().st_size else read_text(file, limits.INCLUDED_BYTES)
         room -= len(source) + 4096
         if room < 0 or len(parents) > limits.NESTING:
             raise InputError(f"{path.name} and its includes pass the limit on size or nesting. Check them.")
@@ -85,7 +100,7 @@ def read_program(path: Path) -> tuple[Tokens, list[Path]]:
             if named is None:
                 tokens.append(token)
                 continue
-            places = [folder / named.lstrip("/") for folder in (file.parent, path.parent, Path.cwd())]
+            places = [folder / named.lstrip("/") for folder in (*given, file.parent, path.parent, Path.cwd())]
             found = next((place for place in (*places, Path(named)) if _is_file(place)), None)
             if found is None:
                 raise InputError(
@@ -157,16 +172,45 @@ def inline(tokens: Sequence[Token]) -> str:
     return "".join(token.with_space for token in tokens).strip()
 
 
-def render(tokens: Sequence[Token]) -> tuple[str, list[str]]:
-    """Source text, and where each of its lines came from."""
-    parts: list[str] = []
-    places: list[str] = []
-    last = None
+def _lines(tokens: Sequence[Token]) -> Iterator[range]:
+    """The indices on each line of the rendered source."""
+    start, last = 0, None
     for i, token in enumerate(tokens):
         # Older compilers allowed a line break in the name of a block.
-        if (token.file, token.line) != last and text_at(tokens, i - 1) not in ("transformed", "generated"):
-            parts.append("\n" if places else "")
-            places.append(token.place)
-            last = token.file, token.line
-        parts.append(token.with_space)
-    return "".join(parts) + "\n", places
+        long = i - start > 40 and tokens[i - 1].text in (";", "{", "}")  # the compiler quotes whole lines
+        if (long or (token.file, token.line) != last) and text_at(tokens, i - 1) not in (
+            "transformed",
+            "generated",
+        ):
+            if i:
+                yield range(start, i)
+            start, last = i, (token.file, token.line)
+    if tokens:
+        yield range(start, len(tokens))
+
+
+def render(tokens: Sequence[Token]) -> tuple[str, list[str]]:
+    """Source text, and where each of its lines came from."""
+    lines = list(_lines(tokens))
+    source = "\n".join("".join(tokens[i].with_space for i in line) for line in lines)
+    return source + "\n", [tokens[line[0]].place for line in lines]
+
+
+def rendered_at(tokens: Sequence[Token]) -> list[tuple[int, int]]:
+    """The line and column at which each token starts in `render`, as Stan's compiler counts them."""
+    found = []
+    for number, line in enumerate(_lines(tokens), 1):
+        column = 0
+        for i in line:
+            found.append((number, column + tokens[i].spaced))
+            column += len(tokens[i].with_space.encode())
+    return found
+
+
+def is_call(tokens: Sequence[Token], index: int) -> bool:
+    """Or the name in a definition."""
+    return tokens[index].is_name and text_at(tokens, index + 1) == "("
+
+
+def around(before: str, tokens: Tokens, after: str) -> Tokens:
+    return written(before, tokens[0]) + tokens + written(after, tokens[-1])

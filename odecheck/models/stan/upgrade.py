@@ -1,10 +1,22 @@
 """Bring a program written before Stan 2.33 up to date, in memory. A current one is left as it is."""
 
+import itertools
+
+from odecheck.models.stan.declarations import definitions
+from odecheck.models.stan.library import with_removed
 from odecheck.models.stan.structure import TYPES, after_type, functions
-from odecheck.models.stan.tokens import Token, Tokens, closing, inline, split, text_at, written
+from odecheck.models.stan.tokens import (
+    Token,
+    Tokens,
+    closing,
+    inline,
+    outside_brackets,
+    split,
+    text_at,
+    written,
+)
 
 _RENAMED = {
-    "fabs": "abs",
     "get_lp": "target",
     "multiply_log": "lmultiply",
     "binomial_coefficient_log": "lchoose",
@@ -14,34 +26,76 @@ _DISCRETE = """bernoulli bernoulli_logit binomial binomial_logit beta_binomial h
     categorical_logit ordered_logistic ordered_probit neg_binomial neg_binomial_2 neg_binomial_2_log poisson
     poisson_log multinomial multinomial_logit bernoulli_logit_glm binomial_logit_glm categorical_logit_glm
     neg_binomial_2_log_glm ordered_logistic_glm poisson_log_glm discrete_range beta_neg_binomial
-    dirichlet_multinomial"""
+    dirichlet_multinomial yule_simon"""
 _CONTINUOUS = """normal std_normal exp_mod_normal skew_normal student_t cauchy double_exponential logistic
     gumbel lognormal chi_square inv_chi_square scaled_inv_chi_square exponential gamma inv_gamma weibull
     frechet rayleigh wiener pareto pareto_type_2 beta von_mises uniform multi_normal multi_normal_prec
     multi_normal_cholesky multi_gp multi_gp_cholesky multi_student_t gaussian_dlm_obs dirichlet lkj_corr
-    lkj_corr_cholesky wishart inv_wishart lkj_cov beta_proportion normal_id_glm"""
+    lkj_corr_cholesky wishart inv_wishart lkj_cov beta_proportion normal_id_glm skew_double_exponential
+    loglogistic multi_student_t_cholesky wishart_cholesky inv_wishart_cholesky"""
 SUFFIXES = dict.fromkeys(_DISCRETE.split(), "_lpmf") | dict.fromkeys(_CONTINUOUS.split(), "_lpdf")
 # Free to use as names once, keywords now.
 _RESERVED = {"offset", "multiplier", "lower", "upper", "array", "tuple", "jacobian", "complex", "profile"}
+_RESERVED |= {"complex_vector", "complex_row_vector", "complex_matrix", "fatal_error", "sum_to_zero_vector"}
+_RESERVED |= {"sum_to_zero_matrix", "row_stochastic_matrix", "column_stochastic_matrix"}
 
 
 def upgrade(tokens: Tokens) -> tuple[Tokens, dict[str, str]]:
     """The upgraded tokens, and the original name of each variable that had to be renamed."""
     tokens, originals = _rename_reserved(tokens)
-    return _calls(_assignments(_arrays(tokens)), _function_names(tokens), set(functions(tokens))), originals
+    tokens = _without_forward_declarations(_assignments(_arrays(tokens)))
+    tokens = _calls(tokens, _function_names(tokens), set(functions(tokens)))
+    return with_removed(tokens), originals
+
+
+def _ordinary_jacobians(tokens: Tokens) -> set[str]:
+    """Functions that have the suffix, which Stan has since reserved, but adjust no Jacobian."""
+    bodies = {
+        name: [token.text for _, code in found for token in code]
+        for name, found in functions(tokens).items()
+        if name.endswith("_jacobian")
+    }
+
+    def adjusts(words: list[str], ordinary: set[str]) -> bool:
+        return any(
+            (word, after) == ("jacobian", "+") or (word.endswith("_jacobian") and after == "(")
+            for word, after in itertools.pairwise(words)
+            if word not in ordinary
+        )
+
+    ordinary = set(bodies)
+    while adjusting := {name for name in ordinary if adjusts(bodies[name], ordinary)}:
+        ordinary -= adjusting
+    return ordinary
 
 
 def _rename_reserved(tokens: Tokens) -> tuple[Tokens, dict[str, str]]:
-    ends = [after_type(tokens, i) for i, token in enumerate(tokens) if token.text in TYPES]
+    ends = [after_type(tokens, i) for i, token in enumerate(tokens) if token.text in (*TYPES, "void")]
     declared = {text_at(tokens, closing(tokens, i) + 1 if text_at(tokens, i) == "[" else i) for i in ends}
     declared |= {text_at(tokens, i + 2) for i, token in enumerate(tokens) if token.text == "for"}
-    renamed = {name: f"{name}_renamed" for name in declared & _RESERVED}
+    for i in ends:  # real a, lower;
+        end = next((j for j in outside_brackets(tokens, i) if tokens[j].text in (";", ")", "{")), i)
+        if text_at(tokens, end) == ";":
+            declared |= {text_at(part, 0) for part in split(tokens[i:end])}
+    taken = {name for name in declared if name in _RESERVED or name.endswith(("_lupdf", "_lupmf"))}
+    renamed = {name: f"{name}_renamed" for name in taken}
     result = []
     for i, token in enumerate(tokens):
         assigned = text_at(tokens, i + 1) == "=" and text_at(tokens, i + 2) != "="
         is_bound = assigned and text_at(tokens, i - 1) in ("<", ",")
         result.append(token if is_bound else token._replace(text=renamed.get(token.text, token.text)))
-    return result, {new: old for old, new in renamed.items()}
+    ordinary = {name: f"{name}_renamed" for name in _ordinary_jacobians(result)}
+    result = [token._replace(text=ordinary.get(token.text, token.text)) for token in result]
+    return result, {new: old for old, new in (renamed | ordinary).items()}
+
+
+def _without_forward_declarations(tokens: Tokens) -> Tokens:
+    """Stan no longer needs them, and they would have to follow each change to a signature."""
+    defined = functions(tokens)
+    for start, name, opening, end in reversed(definitions(tokens)):
+        if tokens[opening].text == ";" and tokens[name].text in defined:
+            tokens = tokens[:start] + tokens[end:]
+    return tokens
 
 
 def _arrays(tokens: Tokens) -> Tokens:

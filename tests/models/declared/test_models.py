@@ -13,7 +13,7 @@ from scipy import stats
 import odecheck
 from odecheck import ODE, Dose, InputError, Model, Reset, Solver
 from odecheck.models.declared.vectorised import Vectorised
-from odecheck.solvers import cvode
+from odecheck.solvers import cvode, reference
 
 RK4 = Solver("rk4", steps=40)
 TIMES = np.array([3.0, 0.0, 1.0, 1.0, 6.0])
@@ -159,6 +159,7 @@ def test_a_state_that_has_all_but_decayed_is_resolved_under_a_logarithm():
 
 @pytest.mark.parametrize("missing", ["", "it is not installed"])
 def test_stiff_draws_move_to_cvode_or_else_to_lsoda_with_a_note(missing, monkeypatch):
+    monkeypatch.setattr(reference, "suits", lambda *_: False)  # as if too large for the lanes
     if missing:
         monkeypatch.setattr(cvode, "unavailable", lambda: missing)
     rate = np.where(K > 0.57, 1e7, 1.0)

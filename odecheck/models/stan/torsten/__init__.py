@@ -1,0 +1,1 @@
+"""Torsten's functions, written in Stan."""
