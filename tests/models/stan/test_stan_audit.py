@@ -226,11 +226,14 @@ def test_blocks_give_the_same_after_a_trip_to_a_worker(tmp_path):
     [
         (
             program("mu = pmx_solve_rk45(decay, 1, ts)[1]';"),
-            r"line 8: `pmx_solve_rk45` is from Torsten.*model\.py",
+            r"line 8: Torsten's `pmx_solve_rk45` does not take 3 arguments",
         ),
-        (program(SOLVE, DECAY + "\nreal fast(real x);"), r"line 3: .*external C\+\+.*model\.py"),
         (
-            program(SOLVE, "#include good.stan\n\nreal f() { return z; }"),
+            program(SOLVE + "mu *= fast(k);", DECAY + "\nreal fast(real x);"),
+            r"line 3: .*external C\+\+.*model\.py",
+        ),
+        (
+            program(SOLVE + "mu *= f();", "#include good.stan\n\nreal f() { return z; }"),
             r'model\.stan, line 4: Identifier "z"',
         ),
         (program(SOLVE, "#include bad.stan"), r'bad\.stan, line 3: Identifier "rate"'),

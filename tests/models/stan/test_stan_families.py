@@ -178,10 +178,10 @@ def test_nothing_to_tighten_and_nothing_changed_both_point_to_refine(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "message"), [("ts", "one positive int or real"), ("J", "number of parameters")]
+    ("name", "message"), [("ts", "a positive int or real"), ("J", "number of parameters")]
 )
 def test_refine_refuses_what_cannot_be_an_accuracy(name, message, tmp_path):
-    fit = sampled(program())
-    code = program(data="int J;", parameters="vector[J] z;")
+    code = program(data="int J;", parameters="vector<lower=0, upper=1>[J] z;")
+    fit = sampled(code, data := DATA | {"J": 2}, {"z": [0.5, 0.5]}, draws=50)
     with pytest.raises(InputError, match=message):
-        audited(tmp_path, code, fit, DATA | {"J": 2}, refine=name)
+        audited(tmp_path, code, fit, data, refine=name)

@@ -1,5 +1,7 @@
 """A program that has a solver of its own beside one of Stan's."""
 
+import re
+
 import pytest
 from stan_cases import DATA, assert_ratios, audited, exact_log_ratio, program, sampled
 
@@ -17,7 +19,7 @@ def both(loop, kind, name, value):
     return code, sampled(code, data), data
 
 
-@pytest.mark.parametrize("case", [(BY_COUNT, "int", "n_steps", 8), (BY_SIZE, "real", "dt", 0.25)])
+@pytest.mark.parametrize("case", [(BY_COUNT, "int", "K", 8), (BY_SIZE, "real", "dt", 0.25)])
 def test_it_is_not_called_reliable_on_stans_call_alone(case, tmp_path):
     code, fit, data = both(*case)
     assert exact_log_ratio(fit).std() > 0.1
@@ -33,14 +35,49 @@ def test_it_is_not_called_reliable_on_stans_call_alone(case, tmp_path):
     "case",
     [
         (BY_COUNT, "int", "n_steps", 400),  # too fine to matter
-        (BY_COUNT, "int", "K", 8),  # which could as well count compartments
         ("mu *= exp(-k * {0});", "real", "dt", 0.25),  # a delay: no loop depends on it
     ],
 )
-def test_a_doubtful_or_harmless_one_gets_only_a_note(case, tmp_path):
+def test_a_harmless_one_passes(case, tmp_path):
     result = audited(tmp_path, *both(*case))
     assert result.verdict == "reliable", result.reason
-    assert any(f"--refine {case[2]}" in note for note in result.warnings)
+
+
+def test_a_loop_can_be_declared_part_of_the_model(tmp_path):
+    assert audited(tmp_path, *both(BY_COUNT, "int", "K", 8), as_written="K").verdict == "reliable"
+
+
+LITERAL = {
+    "count": "for (n in 1:N) for (j in 1:6) mu[n] *= 1 - k / 2 * ts[n] / 6;",
+    "count and step": """for (n in 1:N) {
+      real x = 1;
+      for (j in 1:5) x -= 0.2 * ts[n] * k / 2 * x;
+      mu[n] *= x;
+    }""",
+    "quadrature": """for (n in 1:N) {
+      real lost = 0;
+      int pieces = 4;
+      for (j in 1:pieces) lost += k / 2 * exp(-k / 2 * ts[n] * j / pieces) * ts[n] / pieces;
+      mu[n] *= 1 - lost;
+    }""",
+    "tolerance": """for (n in 1:N) {
+      real term = 1;
+      real total = 1;
+      int j = 0;
+      while (abs(term) > 0.3) { j += 1; term *= k / 2 * ts[n] / j; total += term; }
+      mu[n] /= total;
+    }""",
+}
+
+
+@pytest.mark.parametrize("name", LITERAL)
+def test_numerics_with_no_name_in_the_data_are_found_and_can_be_refined(name, tmp_path):
+    code = program(HALF + LITERAL[name])
+    result = audited(tmp_path, code, fit := sampled(code))
+    assert (result.verdict, result.to_dict()["cause"]) == ("inconclusive", "own_solver")
+    assert "model.stan, line" in result.reason
+    advised = re.search(r"--refine (\S+);", result.recommendation["message"])[1]
+    assert_ratios(audited(tmp_path, code, fit, refine=advised), exact_log_ratio(fit), within=0.5)
 
 
 def test_sizes_and_constants_are_not_suspected(tmp_path):
