@@ -93,7 +93,7 @@ def audit(
     refine
         For a model with its own solver, what sets its accuracy: a name, a Stan program's line, or several.
     as_written
-        The names or lines of a Stan program's loops that are part of the model, and approximate nothing.
+        The names or lines of loops, or other libraries, that are part of the model and approximate nothing.
     repair
         Where the verdict would be ``"resample"``, move the draws to the accurate posterior. If they can
         be shown to have reached it, the verdict is ``"repaired"``.

@@ -16,10 +16,11 @@ from odecheck.models.choices import Choices
 from odecheck.models.declared.model import Approximation, Model
 from odecheck.models.declared.target import OdeTarget
 from odecheck.models.draw import Pilot
+from odecheck.models.ode_reference import reference_name
+from odecheck.models.ppl import load as ppl
 from odecheck.models.stan.load import load_stan
 from odecheck.models.target import PILOT_DRAWS, Target
-from odecheck.models.user_code import calling, model_file
-from odecheck.solvers import catalogue
+from odecheck.models.user_code import model_file
 from odecheck.solvers.setting import override
 
 
@@ -28,14 +29,6 @@ class Loaded:
     target: Target
     files: list[Path]
     identity: Any  # what the target was made from, for telling whether a cache is stale
-
-
-def _reference_name(name: str) -> str:
-    if str(name).lower() in ("auto", "dop853", "rodas5p"):
-        return name.lower()
-    if not (known := catalogue.row(name)).engine or known.engine == "marching" or known.name == "pymc:ode":
-        raise InputError(f"--reference {name} is not a solver that odecheck can run. Try auto or cvode:bdf.")
-    return known.name
 
 
 def load_target(model: Any, fit: Fit, data: Data, choices: Choices) -> Loaded:
@@ -47,7 +40,7 @@ def load_target(model: Any, fit: Fit, data: Data, choices: Choices) -> Loaded:
         raise InputError(f"The model must be a .py or .stan file, not {path}. It comes after the fit.")
     require_file(path)
     if path.suffix.lower() == ".py":
-        with model_file(path) as (defined, files):
+        with model_file(path, ppl.contained) as (defined, files):
             return _bind(defined, files, pilot, data, choices)
     return Loaded(*load_stan(path, pilot, data, choices))
 
@@ -59,14 +52,17 @@ def _approximation(model: Approximation, pilot: Pilot, data: Data, choices: Choi
 
 def _declared(model: Model, pilot: Pilot, data: Data, choices: Choices) -> Target:
     if choices.refine:
-        raise InputError("--refine is for Stan programs. For model.py, name the solver with --solver.")
+        raise InputError(
+            "--refine is for Stan, PyMC and NumPyro models. For an odecheck.Model, name the solver with "
+            "--solver."
+        )
     solver = override(model.solver, choices.solver, **choices.settings)
     if solver is None:
         raise InputError(
             "Which solver was this fit sampled with? Say so with --solver and its accuracy, such as "
             "`--solver stan:rk45 --tol 1e-6` or `--solver rk4 --steps 2`, or with `solver=` in the model."
         )
-    return OdeTarget(model, solver, _reference_name(choices.reference), pilot)
+    return OdeTarget(model, solver, reference_name(choices.reference), pilot)
 
 
 # Whether an object is a model of some kind, and how to bind it.
@@ -74,18 +70,18 @@ LOADERS: list[tuple[Callable[[Any], bool], Callable[[Any, Pilot, Data, Choices],
     (lambda model: isinstance(model, Target), lambda target, *_: target),
     (lambda model: isinstance(model, Approximation), _approximation),
     (lambda model: isinstance(model, Model), _declared),
+    (ppl.matches, ppl.bind),
 ]
 
 
 def _bind(model: Any, files: list[Path], pilot: Pilot, data: Data, choices: Choices) -> Loaded:
     if callable(model) and not any(matches(model) for matches, _ in LOADERS):
-        with calling("`model(data)`"):
-            takes_data = getattr(getattr(model, "__code__", None), "co_argcount", 1) > 0
-            model = model(data) if takes_data else model()
+        model = ppl.built(model, data)
     for matches, bind in LOADERS:
         if matches(model):
-            return Loaded(bind(model, pilot, data, choices), files, (model, data.used))
+            target = bind(model, pilot, data, choices)
+            return Loaded(target, files, (target.fingerprint or model, data.used))
     raise InputError(
-        f"The model is a {type(model).__name__}. It must be an odecheck.Model, an "
-        "odecheck.Approximation, or a function of `data` that returns one."
+        f"The model is a {type(model).__name__}. It must be a PyMC model, an odecheck.Model, an "
+        "odecheck.Approximation, a function that returns one of these, or a NumPyro model."
     )

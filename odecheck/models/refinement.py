@@ -4,11 +4,21 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from odecheck.arrays import Array
 from odecheck.models.target import Ladder
 from odecheck.solvers.setting import Solver
 
 # Euler's error only halves at each rung. A size may be a tolerance, which costs less to halve.
 COUNT_RUNGS, SIZE_RUNGS = 14, 24
+MATTERS = 0.03  # the sd of a change in log density: below a negligible shift, as the draws are few
+BESIDE_REFINED = 1e-10  # the tolerance of a library's solvers while the model's own is refined
+
+
+def effect_of(density: Array, own: Array) -> float:
+    known = np.isfinite(density) & np.isfinite(own)
+    return float((density[known] - own[known]).std()) if 2 * known.sum() > len(known) else np.nan
 
 
 def finer(own: float, factor: float) -> float:

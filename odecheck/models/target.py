@@ -85,6 +85,7 @@ class Target(ABC):
     baselines = Baselines()
     quantities = Quantities()
     cost = Cost()
+    fingerprint: Any = None  # tells it from other models, where the user's object cannot be hashed
 
     @abstractmethod
     def accurate(self, draws: Draws, accuracy: Any) -> Evaluation: ...

@@ -4,8 +4,10 @@ import contextlib
 import importlib
 import sys
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from pathlib import Path
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,9 @@ from odecheck.errors import InputError
 from odecheck.fits.text import read_text
 from odecheck.solvers.trace.symbols import is_symbolic, plain
 from odecheck.solvers.user_lines import user_line
+
+Run = Callable[[CodeType, dict[str, Any]], None]
+_EXTRAS = {"pymc": "pymc", "pytensor": "pymc"} | dict.fromkeys(("numpyro", "jax", "diffrax"), "numpyro")
 
 
 class _Located(InputError):
@@ -30,6 +35,11 @@ def calling(what: str, *, only_users: bool = False) -> Iterator[None]:
         raise
     except (Exception, SystemExit) as error:
         line = user_line(error)
+        if isinstance(error, ModuleNotFoundError) and error.name in _EXTRAS:
+            raise _Located(
+                f"The model needs {error.name}, which is not installed. Install it, with "
+                f"`pip install 'odecheck[{_EXTRAS[error.name]}]'`."
+            ) from None
         if not line and (only_users or isinstance(error, InputError)):
             raise
         if isinstance(error, InputError):
@@ -58,8 +68,13 @@ def flat_terms(name: str, value: Any) -> tuple[tuple[int, ...], Any]:
 
 
 @contextlib.contextmanager
-def model_file(path: Path) -> Iterator[tuple[Any, list[Path]]]:
-    """The `model` that a file defines, and a list that ends up holding the files that it is made of."""
+def model_file(
+    path: Path, contained: Callable[[CodeType], AbstractContextManager[Run]]
+) -> Iterator[tuple[Any, list[Path]]]:
+    """The `model` that a file defines, and a list that ends up holding the files that it is made of.
+
+    `contained` gives the way to run the file, and lasts while its model is bound.
+    """
     location = path.resolve()
     try:
         code = compile(read_text(path), str(location), "exec", dont_inherit=True)
@@ -74,14 +89,15 @@ def model_file(path: Path) -> Iterator[tuple[Any, list[Path]]]:
     importlib.invalidate_caches()
     sys.modules[module.__name__] = module  # dataclasses look their module up
     try:
-        with calling("the model file"):
-            exec(code, vars(module))
-        if not hasattr(module, "model"):
-            raise InputError(
-                f"{path.name} does not define `model`. It should be an odecheck.Model, or a function that "
-                "builds one from `data`; `odecheck init FIT` writes a starting point."
-            )
-        yield module.model, files
+        with contextlib.ExitStack() as stack:
+            with calling("the model file"):
+                stack.enter_context(contained(code))(code, vars(module))
+            if not hasattr(module, "model"):
+                raise InputError(
+                    f"{path.name} does not define `model`. Give that name to a PyMC or NumPyro model, an "
+                    "odecheck.Model, or a function that builds one; `odecheck init FIT` starts one."
+                )
+            yield module.model, files
     finally:
         sys.path.remove(str(location.parent))
         sys.dont_write_bytecode = wrote_bytecode

@@ -34,6 +34,13 @@ class Batch:
     def end(self) -> Array:
         return np.maximum(self.t0, self.times.max(axis=0, initial=-np.inf))
 
+    def probes(self) -> tuple[Array, Array, Array]:
+        """Times, states and arguments to try a trace on, with states that start at zero moved off it."""
+        rng, rows = np.random.default_rng(0), np.arange(64) % len(self)
+        y0 = self.y0[:, rows]
+        y = np.where(y0 == 0, np.abs(y0).max() or 1.0, y0) * rng.uniform(0.05, 1.2, y0.shape)
+        return self.t0[rows] + rng.uniform(size=len(rows)) * (self.end - self.t0)[rows], y, self.args[:, rows]
+
     def take(self, rows: Array | slice) -> "Batch":
         arrays = {name: x[..., rows] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
         return replace(self, **arrays)  # type: ignore[arg-type]

@@ -25,9 +25,9 @@ class Scan(NamedTuple):
 
 def reads_time(system: System) -> bool:
     code = getattr(system.rhs, "__code__", None)
-    if code is None or not code.co_argcount or hasattr(system.rhs, "__self__"):
+    if code is None or code.co_argcount <= system.state_first or hasattr(system.rhs, "__self__"):
         return True
-    name = code.co_varnames[0]
+    name = code.co_varnames[system.state_first]
     used = (step.argval for step in dis.get_instructions(code))
     return name in code.co_cellvars or any(name in (x if isinstance(x, tuple) else (x,)) for x in used)
 

@@ -1,6 +1,6 @@
 """A right-hand side: as Python, and as a graph where it can be traced."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,9 +28,11 @@ class System:
     switches: Switches | None = None
     untraced: str = "it has not been traced"
     direction: int = 1  # -1 if it runs backwards, and then all times here are the user's, negated
-    coarse: bool = False  # the graph stands in for `rhs`, which rounds to single precision, or lacks layers
+    coarse: bool = False  # the graph stands in for `rhs`, which is slow, rounds to float32 or lacks layers
     scanned: Array | None = None  # without a graph: the jumps that a scan along time found
     clocked: bool = False  # whether a state serves as the time: its slope reads no state, and it is read
+    state_first: bool = False  # it is `rhs(y, t, ...)`, as for `odeint`
+    symbolic: Callable[..., Any] | None = None  # `rhs` for symbols, where it is another library's graph
 
     @property
     def uses_time(self) -> bool:
@@ -45,7 +47,12 @@ class System:
         """The user's own function for one draw. Arithmetic that fails gives NaN, as it does compiled."""
         if self.coarse and self.program is not None:
             return scalar_rhs(self.program.code, self.n_states, self.n_args).bound(args, self.program.consts)
-        rhs, arguments, n_states, sign = self.rhs, self.unpack(args), self.n_states, self.direction
+        rhs, arguments, n_states, sign = (
+            self._time_first(self.rhs),
+            self.unpack(args),
+            self.n_states,
+            self.direction,
+        )
 
         def slope(t: float, y: Array) -> Array:
             try:
@@ -56,20 +63,37 @@ class System:
 
         return slope
 
+    def _time_first(self, rhs: Callable[..., Any]) -> Callable[..., Any]:
+        return (lambda t, y, *args: rhs(y, t, *args)) if self.state_first else rhs
+
+    def _on_symbols(self, symbols: MakeSymbols, rebind: Rebinder) -> Any:
+        n, rhs = self.n_states, self.symbolic or self._time_first(rebind(self.rhs))
+        arguments = map(rebind, self.unpack(symbols(1 + n, self.n_args, ARGUMENT)))
+        found = rhs(self.direction * symbols(0, 1, TIME)[0], symbols(1, n, STATE), *arguments)
+        return found if self.direction > 0 else -plain(found)
+
+    def trace_like(self, checked: "Sequence[System]") -> "System | None":
+        """Take on trust a graph that differs from a `checked` one only in its constants, and return that."""
+        if not checked or checked[-1].program is None:
+            return checked[-1] if checked else None
+        try:
+            graph, outputs = trace(self._on_symbols)
+        except Exception:  # `trace` will say why
+            return None
+        program = graph.freeze(outputs)
+        for other in checked:
+            if other.program and other.program.code == program.code:
+                self.program, self.untraced = Program(other.program.code, program.consts), ""
+                self.switches = Switches(graph, outputs, self.n_states)
+                self.coarse, self.clocked = other.coarse, other.clocked
+                return other
+        return None
+
     def trace(self, t: Array, y: Array, args: Array) -> None:
         """Trace `rhs`, and keep the graph if it gives what Python gives at these points."""
-        n = self.n_states
-
-        def body(symbols: MakeSymbols, rebind: Rebinder) -> Any:
-            arguments = map(rebind, self.unpack(symbols(1 + n, self.n_args, ARGUMENT)))
-            found = rebind(self.rhs)(
-                self.direction * symbols(0, 1, TIME)[0], symbols(1, n, STATE), *arguments
-            )
-            return found if self.direction > 0 else -plain(found)
-
         try:
-            graph, outputs = trace(body, np.vstack([t, y, args]))
-            program, switches = graph.freeze(outputs), Switches(graph, outputs, n)
+            graph, outputs = trace(self._on_symbols, np.vstack([t, y, args]))
+            program, switches = graph.freeze(outputs), Switches(graph, outputs, self.n_states)
         except Exception as error:  # any Python is allowed, so anything may be raised
             cause = error.__cause__ if isinstance(error.__cause__, Untraceable) else error
             reason = (
@@ -90,7 +114,7 @@ class System:
         pairs = list(zip(traced[:, valid], direct[:, valid], strict=True))  # each state on its own scale
         exact = all(agree(*pair) for pair in pairs)
         if exact or (coarse and all(agree(*pair, single=True) for pair in pairs)):
-            self.coarse = not exact
+            self.coarse = not exact or self.symbolic is not None
             self.program, self.switches, self.untraced = program, switches, ""
             read = program.code.inputs
             self.clocked = any(i + 1 in read and not graph.depends[o] & STATE for i, o in enumerate(outputs))

@@ -19,9 +19,12 @@ def is_users(file: object) -> bool:
     return "site-packages" not in file and not file.endswith(".pyx")
 
 
-def _innermost(frames: Iterable[tuple[FrameType, int]]) -> str:
-    places = ((frame.f_code.co_filename, line) for frame, line in frames)
+def innermost(places: Iterable[tuple[str, int]]) -> str:
     return next((f"{Path(file).name}, line {line}" for file, line in places if is_users(file)), "")
+
+
+def _innermost(frames: Iterable[tuple[FrameType, int]]) -> str:
+    return innermost((frame.f_code.co_filename, line) for frame, line in frames)
 
 
 def user_line(error: BaseException) -> str:

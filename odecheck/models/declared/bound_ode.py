@@ -12,6 +12,7 @@ from odecheck.models.declared import arguments
 from odecheck.models.declared.model import ODE, Dose, Reset
 from odecheck.models.declared.vectorised import Vectorised, as_written
 from odecheck.models.draw import Draw, Pilot, draw_at
+from odecheck.models.ode_reference import Group
 from odecheck.models.user_code import calling
 from odecheck.solvers.batch import Batch, Event
 from odecheck.solvers.system import System
@@ -29,12 +30,6 @@ class Layout(NamedTuple):
     breakpoints: int
     events: tuple[Event, ...]
     args: Any
-
-
-class Group(NamedTuple):
-    rows: Array
-    system: System
-    batch: Batch
 
 
 def _field(prepare: Prepare, p: Draw, name: str, value: Any) -> Any:
@@ -212,13 +207,8 @@ class BoundOde:
         if self._opaque:
             system.untraced = "`args` holds an object that is made anew for each draw"
             return system
-        # Points to try the trace on, with states that start at zero moved off it.
-        rng, rows = np.random.default_rng(0), np.arange(64) % len(batch)
-        y0 = batch.y0[:, rows]
-        y = np.where(y0 == 0, np.abs(y0).max() or 1.0, y0) * rng.uniform(0.05, 1.2, y0.shape)
-        t = batch.t0[rows] + rng.uniform(size=len(rows)) * (batch.end - batch.t0)[rows]
         with calling("`rhs`", only_users=True):
-            system.trace(t, y, batch.args[:, rows])
+            system.trace(*batch.probes())
         self._systems[key] = system
         return system
 

@@ -12,12 +12,12 @@ import numpy as np
 from odecheck.arrays import Array, Draws, count
 from odecheck.errors import InputError
 from odecheck.findings import Check, Finding
-from odecheck.models.declared.bound_ode import BoundOde, Group, Prepare, Systems
+from odecheck.models.declared.bound_ode import BoundOde, Prepare, Systems
 from odecheck.models.declared.model import ODE, Model
-from odecheck.models.declared.reference import DeclaredReference, Solve
 from odecheck.models.declared.stored import match_stored
 from odecheck.models.declared.vectorised import Vectorised
 from odecheck.models.draw import Draw, Pilot
+from odecheck.models.ode_reference import Group, OdeReference, Solve
 from odecheck.models.quantities import Quantities, Series
 from odecheck.models.space import declared_bounds
 from odecheck.models.target import Baselines, Cost, Evaluation, Target
@@ -47,7 +47,7 @@ class OdeTarget(Target):
         n = len(pilot.rows)
         groups = [ode.groups(pilot, n) for ode in self._odes]
         typical = [max(own, key=lambda group: len(group.rows)) for own in groups]
-        self._reference = DeclaredReference(labels, typical, reference)
+        self._reference = OdeReference(labels, typical, reference)
         self.ladder, self.hidden_switches = self._reference.ladder, self._reference.hidden_switches
         self._problems = [(group.system, group.batch.take(slice(8))) for group in typical]
         why_no_lp = None if model.log_prior else "the model has no `log_prior`"

@@ -7,13 +7,11 @@ import numpy as np
 
 from odecheck.arrays import Array
 from odecheck.findings import Check, Fault, Finding, Note
-from odecheck.models.refinement import finer
+from odecheck.models.refinement import MATTERS, effect_of, finer
 from odecheck.models.stan.knobs import Knob, Source, equalities
 from odecheck.models.stan.program import Change
 from odecheck.models.stan.tokens import Tokens
 
-MATTERS = 0.03  # the sd of a change in log density: below a negligible shift, as the draws are few
-BESIDE_REFINED = 1e-10  # the tolerance of Stan's solvers while the program's own is refined
 FAR = 101  # times finer, on a grid that shares few points with the others
 MOST = 16  # knobs that are tried
 _NOISE = 1e-5
@@ -31,27 +29,22 @@ def refined(values: Mapping[Source, float], factor: float) -> Change:
     return tuple((source, finer(value, factor)) for source, value in values.items())
 
 
-def _effect(density: Array, own: Array) -> float:
-    known = np.isfinite(density) & np.isfinite(own)
-    return float((density[known] - own[known]).std()) if 2 * known.sum() > len(known) else np.nan
-
-
 def try_(knob: Knob, density: Density) -> Trial:
     own, base = density(()), 10 if knob.kind == "tolerance" else 2
-    if np.isnan(first := _effect(density(refined(knob.values, base)), own)):
+    if np.isnan(first := effect_of(density(refined(knob.values, base)), own)):
         return Trial(knob, np.nan, False)
     if knob.kind == "pair":  # its step alone would shorten the loop's span, and the count makes up for that
-        alone = _effect(density(refined(dict(list(knob.values.items())[1:]), base)), own)
+        alone = effect_of(density(refined(dict(list(knob.values.items())[1:]), base)), own)
         if not first < 0.3 * alone:
             return Trial(knob, first, False)
     densities = [density(refined(knob.values, base**k)) for k in (1, 2, 3)]
-    effect = np.nanmax([_effect(found, own) for found in densities])
+    effect = np.nanmax([effect_of(found, own) for found in densities])
     # A crude solver may not gain at its first refinement, so that one is left out.
-    before, last = (_effect(densities[k + 1], densities[k]) for k in (0, 1))
+    before, last = (effect_of(densities[k + 1], densities[k]) for k in (0, 1))
     if knob.kind in ("count", "step", "pair") and not (effect > MATTERS and last < 0.7 * before):
         # All of those may have stepped over a pulse, or have been too coarse to show their order.
         far = [density(refined(knob.values, factor)) for factor in (FAR, 2 * FAR + 1)]
-        if (gap := _effect(far[0], own)) > MATTERS and _effect(far[1], far[0]) < 0.2 * gap:
+        if (gap := effect_of(far[0], own)) > MATTERS and effect_of(far[1], far[0]) < 0.2 * gap:
             return Trial(knob, gap, True)
     return Trial(knob, float(effect), bool(last < max(0.7 * before, _NOISE)))
 
@@ -120,7 +113,7 @@ def impulses(tokens: Tokens, density: Density, finely: Change) -> list[Finding]:
     """A dose at `t == x` must outlast the refining of the grid that it is given on."""
     for place in equalities(tokens)[:4]:
         never: Change = ((place, "= 1e300 +"),)
-        own, later = (_effect(density(never + change), density(change)) for change in ((), finely))
+        own, later = (effect_of(density(never + change), density(change)) for change in ((), finely))
         if own > MATTERS and later < 0.4 * own:
             reason = (
                 f"The test for equality at {tokens[place].place} gives an impulse that exists only on the "

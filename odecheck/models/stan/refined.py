@@ -7,7 +7,7 @@ import numpy as np
 from odecheck.arrays import Array, Draws
 from odecheck.errors import InputError, listing, suggestion
 from odecheck.findings import Finding
-from odecheck.models.refinement import Refinement
+from odecheck.models.refinement import BESIDE_REFINED, Refinement
 from odecheck.models.stan import own_solver
 from odecheck.models.stan.describe import describe
 from odecheck.models.stan.knobs import Knob, Source
@@ -64,7 +64,7 @@ class RefinedTarget(StanTarget):
         self.solver = self._refinement.solver
 
     def _at(self, accuracy: float) -> tuple[float, Change]:
-        return own_solver.BESIDE_REFINED, tuple(self._refinement.at(accuracy).items())
+        return BESIDE_REFINED, tuple(self._refinement.at(accuracy).items())
 
     def _variations(self, few: Draws) -> tuple[str, Iterator[Array]]:
         densities = (self._density(few, change=self._at(rung)[1]) for rung in self._refinement.trials)

@@ -16,6 +16,7 @@ from odecheck.fits.fit import LOG_LIKELIHOOD_NAME, Fit
 from odecheck.models.choices import Choices
 from odecheck.models.draw import Pilot
 from odecheck.models.quantities import Quantities, Stored, array_series
+from odecheck.models.refinement import BESIDE_REFINED, MATTERS
 from odecheck.models.stan import own_solver
 from odecheck.models.stan.calls import find_calls
 from odecheck.models.stan.describe import call_with, describe, main_call, solver_of
@@ -142,7 +143,7 @@ class StanTarget(Target):
         return [knob for knob in self._knobs if not own_solver.is_named(knob, names)]
 
     def _tried(self, few: Draws, change: Change) -> Array:
-        return self._reference.density(few, self._reference.attempts(own_solver.BESIDE_REFINED)[:2], change)
+        return self._reference.density(few, self._reference.attempts(BESIDE_REFINED)[:2], change)
 
     def _describe(self) -> None:
         program, calls = self._program, self._calls
@@ -320,7 +321,7 @@ class StanTarget(Target):
             )
             for n in numbers
         }
-        return sorted((n for n in numbers if not errors[n] <= own_solver.MATTERS), key=lambda n: -errors[n])
+        return sorted((n for n in numbers if not errors[n] <= MATTERS), key=lambda n: -errors[n])
 
     def candidates(self) -> list[list[Solver]]:
         if culprits := self._culprits():

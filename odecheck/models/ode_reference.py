@@ -1,18 +1,18 @@
-"""How a declared model's ODEs are solved accurately, and what may keep that from being exact."""
+"""How a Python model's ODEs are solved accurately, and what may keep that from being exact."""
 
 from collections import Counter
 from collections.abc import Callable, Container, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from odecheck.arrays import Array
 from odecheck.errors import InputError, listing
 from odecheck.findings import Fault, Finding, Note
-from odecheck.models.declared.bound_ode import Group
 from odecheck.models.target import TOLERANCES, Ladder
 from odecheck.models.user_code import calling
-from odecheck.solvers import cvode, scans, tuning
+from odecheck.solvers import catalogue, cvode, scans, tuning
 from odecheck.solvers.batch import Batch, Solution
 from odecheck.solvers.reference import COMPILED, LSODA, breakpoints
 from odecheck.solvers.replay import is_fixed_step, obstacle, why_no_replay
@@ -23,9 +23,36 @@ Solve = Callable[[int, System, Batch], Solution]  # of the ODE with that number
 SCAN_POINTS = 2**17
 
 
-class DeclaredReference:
-    def __init__(self, labels: Sequence[str], typical: Sequence[Group], method: str) -> None:
-        self._method = method
+def reference_name(name: str) -> str:
+    if str(name).lower() in ("auto", "dop853", "rodas5p"):
+        return name.lower()
+    if not (known := catalogue.row(name)).engine or known.engine == "marching" or known.name == "pymc:ode":
+        raise InputError(f"--reference {name} is not a solver that odecheck can run. Try auto or cvode:bdf.")
+    return known.name
+
+
+class Group(NamedTuple):
+    rows: Array
+    system: System
+    batch: Batch
+
+
+class Words(NamedTuple):
+    """How a kind of model names its right-hand side, and what its user can do about a pulse or an impulse."""
+
+    rhs: str = "`rhs`"
+    pulse: str = "Give the times at which any pulse begins and ends as `breakpoints`, a function of `p`."
+    impulse: str = "Write it as an odecheck.Dose, or as a rate over a window of time."
+
+
+DECLARED = Words()
+
+
+class OdeReference:
+    def __init__(
+        self, labels: Sequence[str], typical: Sequence[Group], method: str, words: Words = DECLARED
+    ) -> None:
+        self._method, self._words = method, words
         if not method.startswith("cvode:") and (blocked := obstacle(typical[0].system, method)):
             raise InputError(f"--reference {method} cannot be used: {blocked}.")
         self._problems = [(group.system, group.batch.take(slice(8))) for group in typical]
@@ -71,7 +98,10 @@ class DeclaredReference:
     def doubts(self, solver: Solver | None) -> list[Finding]:
         """`solver` is the fit's, if it is one for all ODEs."""
         found: list[Finding] = [
-            Note(f"`rhs` runs as plain Python, which is slow, as it could not be traced ({reason}).")
+            Note(
+                f"{self._words.rhs} runs as plain Python, which is slow, as it could not be traced "
+                f"({reason})."
+            )
             for reason in list(dict.fromkeys(self._untraced))[:2]
         ]
         with calling("`rhs`", only_users=True):
@@ -82,8 +112,8 @@ class DeclaredReference:
             return []
         shortest = max(scan.shortest for scan in self._scans)
         note = (
-            f"A scan of `rhs` along time found {sum(len(scan.jumps) for scan in self._scans)} jumps, and "
-            f"would miss a pulse shorter than {shortest:.2g}. Give the times of any as `breakpoints`."
+            f"A scan of {self._words.rhs} along time found {sum(len(scan.jumps) for scan in self._scans)} "
+            f"jumps, and would miss a pulse shorter than {shortest:.2g}. {self._words.pulse}"
         )
         for scan, (_, batch) in zip(
             self._scans, (p for p in self._problems if p[0].scanned is not None), strict=True
@@ -92,14 +122,14 @@ class DeclaredReference:
             narrow = np.diff(scan.jumps).min(initial=np.inf) < 3 * (batch.end - batch.t0)[0] / tuning.FINEST
             if scan.moves and narrow and not declared:
                 reason = (
-                    "`rhs` cannot be traced, and has short pulses at times that the reference cannot follow."
+                    f"{self._words.rhs} cannot be traced, and has short pulses that the reference cannot "
+                    "follow."
                 )
-                remedy = "Give the times at which they begin and end as `breakpoints`, a function of `p`."
-                return [Fault("reference", "hidden_pulse", reason, remedy)]
+                return [Fault("reference", "hidden_pulse", reason, self._words.pulse)]
         return [Note(note)]
 
     def _of_instants(self, solver: Solver | None) -> list[Finding]:
-        remedy = "Write it as an odecheck.Dose, or as a rate over a window of time."
+        remedy = self._words.impulse
         timed = [pair for pair in self._problems if pair[0].uses_time and scans.reads_time(pair[0])]
         stand_in = like(solver) if solver and solver.fixed else None
         for system, batch in timed[:8] if solver and stand_in else ():
@@ -107,12 +137,15 @@ class DeclaredReference:
             time = scans.impulse(system, batch, stand_in if why_no_replay(system, solver) else solver)
             if time is not None:
                 reason = (
-                    f"`rhs` gives an impulse at t = {time:g}, for only an instant. It exists only on the "
-                    f"fixed grid of {solver}, so weights from an accurate solve would remove the dose."
+                    f"{self._words.rhs} gives an impulse at t = {time:g}, for only an instant. It exists "
+                    f"only on the fixed grid of {solver}, so weights from an accurate solve would remove the "
+                    "dose."
                 )
                 return [Fault("reference", "impulse", reason, remedy)]
         if any(system.switches and system.switches.instants for system, _ in timed):
-            note = "`rhs` tests the time for equality. A dose given so exists only on a fixed grid."
+            note = (
+                f"{self._words.rhs} tests the time for equality. A dose given so exists only on a fixed grid."
+            )
             return [Note(f"{note} {remedy}")]
         return []
 
@@ -122,11 +155,11 @@ class DeclaredReference:
             if system.switches and (
                 lines := [line for line in dict.fromkeys(system.switches.thresholds) if line]
             ):
-                return f"`rhs` switches on a state at {listing(lines, 3)}, which may stop it. "
+                return f"{self._words.rhs} switches on a state at {listing(lines, 3)}, which may stop it. "
             if system.program is None and (flip := scans.flipping_state(system, batch)):
                 return (
-                    f"`rhs` has a switch that holds {names[flip[0]]} at {flip[1]:.3g}, and odecheck can "
-                    f"solve along it only once `rhs` is traced ({system.untraced}). "
+                    f"{self._words.rhs} has a switch that holds {names[flip[0]]} at {flip[1]:.3g}, and "
+                    f"odecheck can solve along it only once it is traced ({system.untraced}). "
                 )
         return ""
 

@@ -1,0 +1,141 @@
+"""Live models with settings to advise on: those of a library's solver, or of a loop of their own."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from odecheck.arrays import Draws
+from odecheck.errors import InputError, listing, suggestion
+from odecheck.findings import Check, Fault, Finding
+from odecheck.models.ppl.live import Changes, Run
+from odecheck.models.ppl.solves import Mode
+from odecheck.models.ppl.target import LiveTarget
+from odecheck.models.refinement import BESIDE_REFINED, Refinement
+from odecheck.models.target import REMEDIES, Evaluation
+from odecheck.solvers.setting import Solver, family, line_to_paste
+
+SPARE = 4  # times the steps that these draws take, for the warm-up and the tails
+
+
+def _gain(own: Solver, other: Solver) -> float:
+    """Roughly, by what factor the error falls."""
+    if own.step_size and other.step_size:
+        return float((own.step_size / other.step_size) ** 2)
+    return (own.rtol or 1e-2) / (other.rtol or 1.0)
+
+
+class LibraryTarget(LiveTarget):
+    """The advice is for the call that errs most. Others are tightened in step with it."""
+
+    def _compare(self, sampled: Run, accurate: Run) -> None:
+        errors = dict.fromkeys(self._live.solves.solvers, 0.0)
+        for own, exact in zip(sampled.outputs, accurate.outputs, strict=False):
+            if own.y.shape == exact.y.shape and own.line in errors:
+                relative = np.abs(own.y - exact.y) / (np.abs(exact.y).max(axis=0) + 1e-300)
+                errors[own.line] = max(errors[own.line], float(np.nan_to_num(relative).max(initial=0)))
+        solvers = self._live.solves.solvers
+        self._errors = {line: error for line, error in errors.items() if solvers[line].name != "pymc:ode"}
+        self._line = max(self._errors, key=self._errors.__getitem__)
+        self.solver = solvers[self._line]
+        self._steps: dict[Solver, float] = {}
+
+    def _settings(self, solver: Solver) -> dict[str, Solver]:
+        found, gain = {}, _gain(self.solver, solver)
+        for line, error in self._errors.items():
+            own = self._live.solves.solvers[line]
+            needed = gain * (error + 1e-300) / (self._errors[self._line] + 1e-300)
+            if own == self.solver:
+                found[line] = solver
+            elif needed > 1:
+                tighter = next((one for one in family(own) if _gain(own, one) >= needed), family(own)[-1])
+                found[line] = replace(tighter, max_steps=solver.max_steps)
+        return found
+
+    def candidates(self) -> list[list[Solver]]:
+        own = self.solver
+        adaptive = Solver("diffrax:tsit5", tol=1e-3) if own.fixed else own
+        families = [family(own), family(adaptive)] if own.fixed else [family(own)]
+        if gaps := [np.diff(found["times"]).min() for found in self._breakpoints if len(found["times"]) > 1]:
+            # No tolerance helps where a pulse is stepped over.
+            short = replace(adaptive, max_step=float(f"{min(gaps) / 2:.2g}"), max_steps=None)
+            families.append([one for one in family(short) if (one.rtol or 0) <= (adaptive.rtol or 0)])
+        return families
+
+    def under(self, draws: Draws, solver: Solver) -> Evaluation:
+        settings = {} if solver == self.solver else self._settings(solver)
+        # The limit is then advised from the steps that were taken.
+        settings = {
+            line: replace(one, max_steps=None) if one.name.startswith("diffrax:") else one
+            for line, one in settings.items()
+        }
+        run = self._live.run(draws, Mode(settings=settings))
+        self._steps[solver] = max((float(output.steps.max()) for output in run.outputs), default=0.0)
+        return self._evaluation(run)
+
+    def words_for(self, solver: Solver) -> tuple[str, str | None]:
+        settings, needed = self._settings(solver), SPARE * self._steps.get(solver, 0)
+        limit = max(solver.max_steps or self.solver.max_steps or 0, 2 ** int(np.ceil(np.log2(needed + 1))))
+
+        def paste(one: Solver) -> str:
+            if not one.name.startswith("diffrax:"):
+                return line_to_paste(one) or ""
+            if one.fixed:
+                return f"dt0={one.step_size:g}, max_steps={limit}"
+            method = (
+                ""
+                if one.name in {own.name for own in self._live.solves.solvers.values()}
+                else "solver=diffrax.Tsit5(), dt0=None, "
+            )
+            return f"{method}{line_to_paste(replace(one, max_steps=limit))}"
+
+        if len(self._live.solves.solvers) == 1:
+            return str(solver), paste(solver)
+        words = listing((f"{one} at {line}" for line, one in settings.items()), 4)
+        return words, "\n".join(f"{paste(one)}  # {line}" for line, one in settings.items())
+
+
+class RefinedTarget(LiveTarget):
+    def _describe(self) -> None:
+        scalars = self._live.source.scalars(constants=True)
+        for name in self._choices.refine:
+            if name not in scalars:
+                raise InputError(
+                    f"--refine {name} must name a positive number that the model's function takes as an "
+                    f"argument, or reads from the top of its file.{suggestion(name, scalars)} There are "
+                    f"{listing(scalars) or 'none'}."
+                )
+        self._refinement = Refinement({name: scalars[name] for name in self._choices.refine})
+        self.ladder, self.solver = self._refinement.ladder, self._refinement.solver
+        self.description = f"the model's own solver ({self._refinement.description})"
+
+    def _mode(self, accuracy: float) -> tuple[Mode, Changes]:
+        return Mode(BESIDE_REFINED), tuple(self._refinement.at(accuracy).items())
+
+    def _compare(self, sampled: Run, accurate: Run) -> None:
+        own = self._live.run(self._few, Mode(BESIDE_REFINED)).density
+        trials = (self.run_at(self._few, rung).density for rung in self._refinement.trials)
+        if all(np.array_equal(found, own, equal_nan=True) for found in trials):
+            reason = f"Refining `{', '.join(self._choices.refine)}` changed nothing in the density."
+            self._doubts.append(
+                Fault("reference", "unchanged", reason, "Name what sets the solver's steps with --refine.")
+            )
+
+    def _unchanged(self, sampled: Run) -> list[Finding]:
+        return []
+
+    def remedy(self, cause: str, checks: Sequence[Check] = ()) -> str:
+        return REMEDIES[cause] if cause == "resample" else super().remedy(cause, checks)
+
+    def candidates(self) -> list[list[Solver]]:
+        return [family(self.solver)]
+
+    def under(self, draws: Draws, solver: Solver) -> Evaluation:
+        changes = () if solver == self.solver else tuple(self._refinement.of(solver).items())
+        return self._evaluation(self._live.run(draws, Mode(), changes))
+
+    def words_for(self, solver: Solver) -> tuple[str, str | None]:
+        values = self._refinement.of(solver)
+        return self._refinement.words_for(solver)[0], ", ".join(
+            f"{name}={value:.12g}" for name, value in values.items()
+        )

@@ -1,0 +1,200 @@
+"""A live model, bound to a fit."""
+
+from collections.abc import Iterator, Sequence
+from copy import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from odecheck.arrays import Array, Draws, count, take
+from odecheck.errors import InputError, listing
+from odecheck.findings import Check, Fault, Finding
+from odecheck.models.choices import Choices
+from odecheck.models.draw import Pilot
+from odecheck.models.ppl import doubts
+from odecheck.models.ppl.layout import Layout
+from odecheck.models.ppl.live import Changes, Live, Run
+from odecheck.models.ppl.solves import Mode
+from odecheck.models.quantities import Series
+from odecheck.models.target import Baselines, Cost, Evaluation, Ladder, Target
+
+REFINE = (
+    "If the model solves its ODE in a loop of its own, name the argument that sets the steps with --refine."
+)
+FEW = 8  # draws
+# A sampler that updates some variables after others stores a density from between those updates.
+_BLOCKED = {"accepted", "nstep_in", "p_jump"}
+
+
+class LiveSpace:
+    """A live model's density is whole, and in unbounded space."""
+
+    def __init__(self, target: "LiveTarget", live: Live, example: Draws) -> None:
+        self._target, self._live = target, live
+        self._shapes = {name: x.shape[1:] for name, x in live.unbounded(example).items()}
+        self._held = {name: example[name] for name in live.latent if name not in self._shapes}
+
+    def points(self, draws: Draws) -> Array:
+        found = self._live.unbounded(draws)
+        points = np.hstack(
+            [np.empty((count(draws), 0)), *(found[name].reshape(count(draws), -1) for name in self._shapes)]
+        )
+        return np.nan_to_num(points, posinf=37.0, neginf=-37.0)  # of a draw that was rounded onto a bound
+
+    def draws(self, points: Array) -> dict[str, Array]:
+        n, sizes = len(points), [int(np.prod(shape)) for shape in self._shapes.values()]
+        parts = zip(self._shapes.items(), np.split(points, np.cumsum(sizes), axis=1), strict=False)
+        given = {name: part.reshape(n, *shape) for (name, shape), part in parts}
+        return self._live.bounded(given | {name: np.repeat(x, n, axis=0) for name, x in self._held.items()})
+
+    def log_prior(self, points: Array) -> Array:
+        return np.zeros(len(points))
+
+    def derived(self, points: Array, accuracy: Any) -> dict[str, Array]:
+        return self._target.run_at(self.draws(points), accuracy).derived
+
+
+class LiveTarget(Target):
+    def __init__(self, live: Live, pilot: Pilot, choices: Choices, foreign: dict[str, str]) -> None:
+        self._live, self._choices, fit = live, choices, pilot.fit
+        self._few = few = {name: pilot[name][:: max(1, len(pilot.rows) // FEW)] for name in live.latent}
+        rows = pilot.rows[:: max(1, len(pilot.rows) // FEW)]
+        self.parameters = self.variables = pilot.used()
+        self._describe()
+        accurate = [self.run_at(few, self.ladder.rungs[k]) for k in (0, 2)]
+        sampled = live.run(few, Mode())
+        self._layout = Layout(fit, sampled, accurate)
+        self.quantities = self._layout.quantities
+        self._likelihoods = [name for name, group in fit.log_likelihoods() if group == "log_likelihood"]
+        blocked = live.latent != live.continuous or not _BLOCKED.isdisjoint(fit.names("sample_stats"))
+        why_no_lp = "its variables were updated in turns, so `lp` belongs to no draw" if blocked else None
+        self.baselines = Baselines("whole", why_no_lp, exact=live.double)
+        references = [reference for _, reference in live.solves.references.values()]
+        fast = not live.per_draw and not live.solves.fallbacks and all(one.fast for one in references)
+        slow = live.per_draw or any(solver.name == "pymc:ode" for solver in live.solves.solvers.values())
+        self.cost = Cost(max(1, len(sampled.outputs)), fast, not slow)
+        self.hidden_switches = bool(live.solves.step_limits) or any(one.hidden_switches for one in references)
+        self._breakpoints = [found for one in references for found in one.breakpoints]
+        self.fingerprint = sampled.density, accurate[-1].density, self.description
+        self._doubts = doubts.of_stored(live, fit, rows, sampled, self._layout.unchanged)
+        self._doubts += doubts.of_libraries(foreign, choices.as_written, bool(choices.refine))
+        if all(np.array_equal(run.density, sampled.density, equal_nan=True) for run in accurate):
+            self._doubts += self._unchanged(sampled)
+        self._compare(sampled, accurate[-1])
+
+    def _describe(self) -> None:
+        solves = self._live.solves
+        self.description = listing(dict.fromkeys(map(str, solves.solvers.values())), 3)
+        names = [reference.ladder.reference for _, reference in solves.references.values()]
+        names += ["the model's own library"] * bool(solves.fallbacks)
+        ladders = [reference.ladder for _, reference in solves.references.values()]
+        self.ladder = replace(ladders[0] if ladders else Ladder(), reference=", ".join(dict.fromkeys(names)))
+
+    def _compare(self, sampled: Run, accurate: Run) -> None:
+        """For what needs to know how each solve erred."""
+
+    def _unchanged(self, sampled: Run) -> list[Finding]:
+        reason = (
+            "Replacing the model's solves changed nothing in its density, so none of them was what it rests "
+            "on."
+        )
+        return [Fault("reference", "unchanged", reason, REFINE)]
+
+    def _mode(self, accuracy: float) -> tuple[Mode, Changes]:
+        return Mode(accuracy), ()
+
+    def run_at(self, draws: Draws, accuracy: float) -> Run:
+        return self._live.run(draws, *self._mode(accuracy))
+
+    def _evaluation(self, run: Run) -> Evaluation:
+        solves, n = self._live.solves, len(run.density)
+        broken = np.reshape([~np.isfinite(output.y).all(axis=(0, 1)) for output in run.outputs], (-1, n))
+        failed = np.zeros(n, dtype=bool)
+        if solves.mode.accuracy is not None and (solves.failed or solves.fallbacks):
+            failed = broken.any(axis=0) | (solves.failed & ~np.isfinite(run.density))
+        steps = np.sum([output.steps for output in run.outputs], axis=0)
+        density = np.where(failed, np.nan, run.density)
+        return Evaluation(
+            density,
+            self._layout.values(run),
+            failed,
+            work=steps if np.any(steps) else None,
+            methods=dict(solves.methods),
+        )
+
+    def accurate(self, draws: Draws, accuracy: float) -> Evaluation:
+        return self._evaluation(self.run_at(draws, accuracy))
+
+    def as_sampled(self, draws: Draws) -> Evaluation:
+        return self._evaluation(self._live.run(draws, Mode()))
+
+    def saved_log_likelihood(self, draws: Draws) -> Array | None:
+        terms, n = self._live.run(draws, Mode()).terms, count(draws)
+        names = [name for name in self._likelihoods or terms if name in terms]
+        return (
+            np.sum([terms[name].reshape(n, -1).sum(axis=1, dtype=float) for name in names], axis=0)
+            if names
+            else None
+        )
+
+    def pointwise(self, draws: Draws, accuracy: float) -> Array | None:
+        found = self.run_at(draws, accuracy).terms
+        terms = [x for name, x in found.items() if name not in self._live.factors] or list(found.values())
+        if len(terms) != 1:
+            return np.hstack([x.reshape(len(x), -1) for x in terms]).T.astype(float) if terms else None
+        return np.moveaxis(terms[0], 0, -1).astype(float)
+
+    def cross_check(self, draws: Draws, accuracy: float) -> tuple[str, Evaluation] | None:
+        mode, changes = self._mode(accuracy)
+        if not self._live.solves.solvers:
+            return None
+        found = self._evaluation(self._live.run(draws, replace(mode, independent=True), changes))
+        return ", ".join(found.methods) or "the same in shorter steps", found
+
+    def trajectories(self, draws: Draws, accuracy: float, times: Array) -> tuple[Sequence[Series], Array]:
+        mode, changes = self._mode(accuracy)
+        run = self._live.run(draws, replace(mode, grid=times), changes)
+        if not run.outputs or self._live.solves.fallbacks:
+            raise InputError(
+                "A new grid of times needs solves that odecheck can take over. Leave out `times`."
+            )
+        return self._layout.on_grid(run, times)
+
+    def space(self) -> LiveSpace:
+        return self._live.made("space", lambda: LiveSpace(self, self._live, take(self._few, slice(1))))  # type: ignore[no-any-return]
+
+    def variants(self) -> Iterator[Target]:
+        """A file need not say which precision it was sampled in, and what was saved may have another."""
+        if (live := self._live.in_other_precision()) is not None:
+            other = copy(self)
+            other._live, other.baselines = live, replace(self.baselines, exact=live.double)
+            other.description = f"{self.description} in float{64 if live.double else 32}"
+            yield other
+
+    def describe(self) -> dict[str, Any]:
+        calls = [{"line": line, "text": str(solver)} for line, solver in self._live.solves.solvers.items()]
+        return {"kind": self._live.library, "calls": calls, "breakpoints": self._breakpoints}
+
+    def doubts(self, draws: Draws) -> list[Finding]:
+        live, choices = self._live, self._choices
+        found = self._doubts + doubts.of_fallbacks(live.solves)
+        for line, reference in list(live.solves.references.values())[:FEW]:
+            found += reference.doubts(live.solves.solvers.get(line))
+
+        def density(changes: Changes) -> Array:
+            return live.run(self._few, Mode(1e-10), changes).density
+
+        return list(dict.fromkeys(found + doubts.of_loops(live, density, choices.refine, choices.as_written)))
+
+    def remedy(self, cause: str, checks: Sequence[Check] = ()) -> str:
+        if cause == "model_check":
+            return f"{doubts.SAME[:-1]}, with the solver's settings as they were then."
+        if cause == "cross_check":
+            return "One may step over a pulse or a switch. Solve from one switch to the next."
+        if cause == "resample":
+            return (
+                "`pm.ode` has no settings. Rescale small states, solve from one switch to the next, or use "
+                "diffrax through `pytensor.wrap_jax`."
+            )
+        return super().remedy(cause)
