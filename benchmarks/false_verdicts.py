@@ -1,63 +1,74 @@
 """How often is a verdict wrong? `python benchmarks/false_verdicts.py [FITS]` prints the table in docs/."""
 
+import inspect
 import sys
+import tempfile
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
+from study_fits import KINDS
 
 import odecheck
 
-sys.path.insert(0, str(Path(__file__).parent.parent / "fixtures"))
-from known import MODELS, Problem, rounded
-
-STEPS = {"euler": (1, 2, 4, 8, 16, 32, 64, 128), "midpoint": (1, 1, 2, 3, 4, 8), "rk4": (1, 1, 2, 8)}
-BANDS = {"under 0.05": 0.05, "0.05 to 0.25": 0.25, "0.25 to 1": 1, "1 to 5": 5, "over 5": np.inf}
-SOUND = 0.25  # the weights then keep 94% of the draws
-VERDICTS = ("reliable", "corrected", "resample", "inconclusive")
+COLUMNS = ("fits", "passed", "wrong passes", "sound", "false alarms", "resample", "repaired", "wrong repairs")
+# Older releases are studied too.
+REPAIR = {"repair": True} if "repair" in inspect.signature(odecheck.audit).parameters else {}
 
 
-def one(seed):
-    """The true shift bound, the verdict, and whether the means to report, or the fit's own, are wrong."""
-    rng = np.random.default_rng(seed)
-    problem = Problem(str(rng.choice(list(MODELS))), 10 ** rng.uniform(-2.2, -0.8), seed)
-    method = str(rng.choice(list(STEPS), p=[0.45, 0.35, 0.2]))
-    solver = odecheck.Solver(method, steps=int(rng.choice(STEPS[method])))
-    store = [("lp",), ("log_lik",), ("lp", "log_lik"), ()][rng.integers(4)]
-    draws, correlation = int(rng.choice([250, 1000])), rng.choice([0, 0.5, 0.7])
-    fit = problem.fit(solver, draws=draws, correlation=correlation, store=store)
-    storage = rng.integers(3)
-    if storage:
-        fit = rounded(fit, 6) if storage == 1 else fit.map_over_datasets(lambda g: g.astype("float32"))
-    result = odecheck.audit(fit, problem.model(solver, unit=10.0 ** rng.integers(-7, 10)), jobs=1, quiet=True)
-    wrong = False
-    if result.verdict in VERDICTS[:2]:
-        # After `reliable` it is the fit's own means that get reported.
-        own = "_uncorrected" if result.verdict == "reliable" else ""
-        table = result.summary()
-        wrong = any(
-            abs(table.loc[name, f"mean{own}"] - mean) > 0.1 * sd + 3 * table.loc[name, f"mcse_mean{own}"]
-            for name, (mean, sd) in problem.exact().items()
+def is_wrong(result, truth):
+    """A mean off by over 0.1 sd and 3 MCSE, or an sd by over 20%. After `reliable` the fit's own count."""
+    own, table = "_uncorrected" if result.verdict == "reliable" else "", result.summary()
+    return any(
+        abs(table.loc[name, f"mean{own}"] - mean) > 0.1 * sd + 3 * table.loc[name, f"mcse_mean{own}"]
+        or abs(table.loc[name, f"sd{own}"] / sd - 1) > 0.2
+        for name, (mean, sd) in truth.items()
+    )
+
+
+def one(kind, seed):
+    with tempfile.TemporaryDirectory() as folder:
+        case = kind(np.random.default_rng(seed), Path(folder))
+        try:
+            result = odecheck.audit(case.fit, case.model, jobs=1, quiet=True, **REPAIR)
+            verdict, reason = result.verdict, result.reason
+        except odecheck.InputError as error:
+            verdict, reason = "refused", str(error)
+    passed, repaired = verdict in ("reliable", "corrected"), verdict == "repaired"
+    wrong, alarm = (passed or repaired) and is_wrong(result, case.truth), case.sound and not passed
+    if wrong or alarm:
+        print(
+            f"seed {seed}, {kind.__name__}: {'wrongly ' * wrong}{verdict}. {reason}",
+            file=sys.stderr,
+            flush=True,
         )
-    return problem.true_bound(solver), result.verdict, wrong
+    counts = (
+        1,
+        passed,
+        passed and wrong,
+        case.sound,
+        alarm,
+        repaired or verdict == "resample",
+        repaired,
+        repaired and wrong,
+    )
+    return dict(zip(COLUMNS, map(int, counts), strict=True))
 
 
 def main(fits):
-    rows = {band: Counter() for band in BANDS}
-    sound = alarms = 0
-    for seed in range(fits):
-        bound, verdict, wrong = one(seed)
-        alarm = bound <= SOUND and verdict in VERDICTS[2:]
-        rows[next(band for band, top in BANDS.items() if bound <= top)].update({verdict: 1, "wrong": wrong})
-        sound, alarms = sound + (bound <= SOUND), alarms + alarm
-        if wrong or alarm:
-            print(f"seed {seed}: {verdict} at a true bound of {bound:.3g}", file=sys.stderr)
-    print(f"| true shift bound | fits | {' | '.join(VERDICTS)} | wrong means |\n{'|---' * 7}|")
-    for band, row in rows.items():
-        cells = [sum(row[v] for v in VERDICTS), *(row[v] for v in VERDICTS), row["wrong"]]
-        print(f"| {band} | {' | '.join(map(str, cells))} |")
-    print(f"\nWrong means: {sum(row['wrong'] for row in rows.values())} of {fits} fits.")
-    print(f"False alarms: {alarms} of {sound} sound fits.")
+    order = np.random.default_rng(0).permutation(
+        [kind for kind, share in KINDS.items() for _ in range(share)]
+    )
+    rows = {kind.__name__.replace("_", " "): Counter() for kind in KINDS} | {"**all**": Counter()}
+    try:
+        for seed in range(fits):
+            found = one(kind := order[seed % len(order)], seed)
+            for name in (kind.__name__.replace("_", " "), "**all**"):
+                rows[name].update(found)
+    finally:  # so that Ctrl-C shows what there is
+        print(f"| kind | {' | '.join(COLUMNS)} |\n|---{'|--:' * len(COLUMNS)}|")
+        for name, row in rows.items():
+            print(f"| {name} | {' | '.join(str(row[column]) for column in COLUMNS)} |")
 
 
 if __name__ == "__main__":

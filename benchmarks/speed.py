@@ -9,7 +9,7 @@ import platform
 import tempfile
 from pathlib import Path
 
-SECTIONS = ("solves", "shares", "draws", "cores")
+SECTIONS = ("solves", "compiled", "shares", "hard", "live", "draws", "cores")
 # Idle threads of these libraries would count as CPU time. They read this when they are imported.
 ONE_THREAD = {
     "OPENBLAS_NUM_THREADS": "1",
@@ -29,14 +29,15 @@ def main():
         parser.error(f"there is no section {unknown.pop()}; choose from {', '.join(SECTIONS)}")
     os.environ.update(ONE_THREAD)
     from speed_audits import cores, draws, shares
-    from speed_solves import solves
+    from speed_kinds import hard, live
+    from speed_solves import compiled, solves
 
-    tables = {table.__name__: table for table in (solves, shares, draws, cores)}
+    tables = {table.__name__: table for table in (solves, compiled, shares, hard, live, draws, cores)}
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     with tempfile.TemporaryDirectory() as temporary:
         work = (options.work or Path(temporary)).resolve()
         work.mkdir(parents=True, exist_ok=True)
-        for section in options.sections or SECTIONS:
+        for section in options.sections or [name for name in SECTIONS if name != "compiled"]:
             print(f"\n{section} (load average {os.getloadavg()[0]:.1f})\n")
             for i, row in enumerate(tables[section](work)):
                 print(

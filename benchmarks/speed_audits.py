@@ -115,11 +115,23 @@ def best_cpu(function, repeats):
     return min(times)
 
 
-def command(fit, model, work, jobs=1, repeats=2):
+def command(fit, model, work, jobs=1, repeats=2, options=()):
     """The best of `repeats` runs of `odecheck audit`, with bytecode cached as in any installation."""
     record = work / "audit.json"
     environment = {**os.environ, "PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(work / "bytecode")}
-    line = [sys.executable, "-m", "odecheck", "audit", fit, model, "--jobs", str(jobs), "--json", record]
+    line = [
+        sys.executable,
+        "-m",
+        "odecheck",
+        "audit",
+        fit,
+        model,
+        "--jobs",
+        str(jobs),
+        "--json",
+        record,
+        *options,
+    ]
     runs = []
     for _ in range(repeats):
         measured = subprocess.check_output([sys.executable, "-S", "-c", MEASURE, *line], env=environment)
@@ -131,7 +143,7 @@ def command(fit, model, work, jobs=1, repeats=2):
 
 def shares(work):
     tmdd, population = sampled("tmdd", work), sampled("population", work)
-    yield "audit", "CPU, s", "sampling, s", "share", "target", "peak MB", "verdict"
+    yield "audit", "CPU, s", "sampling, s", "share", "peak MB", "verdict"
     tree, verdicts = xr.load_datatree(tmdd.path, engine="h5netcdf"), []
 
     def call():
@@ -140,24 +152,24 @@ def shares(work):
     first, again = best_cpu(call, 1), best_cpu(call, 3)
     for name, cpu in (("first call", first), ("later calls", again)):
         label = f"TMDD, `odecheck.audit`, {name}"
-        yield label, f"{cpu:.2f}", f"{tmdd.cpu:.0f}", f"{cpu / tmdd.cpu:.1%}", "2%", "", verdicts[0]
-    for label, fit, model, target in (
-        ("TMDD, command, model.py", tmdd, TMDD_PY, "5%, 500 MB"),
-        ("TMDD, command, model.stan", tmdd, TMDD_STAN, "20%"),
-        ("100 subjects, command", population, POPULATION_PY, "2%"),
+        yield label, f"{cpu:.2f}", f"{tmdd.cpu:.0f}", f"{cpu / tmdd.cpu:.1%}", "", verdicts[0]
+    for label, fit, model in (
+        ("TMDD, command, model.py", tmdd, TMDD_PY),
+        ("TMDD, command, model.stan", tmdd, TMDD_STAN),
+        ("100 subjects, command", population, POPULATION_PY),
     ):
         run = command(fit.path, model, work, repeats=3 if model == TMDD_PY else 2)
         share = f"{run.cpu / fit.cpu:.1%}"
-        yield label, f"{run.cpu:.2f}", f"{fit.cpu:.0f}", share, target, f"{run.megabytes:.0f}", run.verdict
+        yield label, f"{run.cpu:.2f}", f"{fit.cpu:.0f}", share, f"{run.megabytes:.0f}", run.verdict
 
 
 def cores(work):
     fit, larger = sampled("population", work).path, work / "population_larger.nc"
     _write_drawn(xr.load_datatree(fit, engine="h5netcdf"), 20_000, larger)
     yield "100 subjects", "wall, s", "CPU, s", "speed-up"
-    for label, path in (("4,000 draws", fit), ("20,000 draws", larger)):
+    for label, path in (("20,000 draws", larger),):
         # By turns, as a shared machine's speed drifts.
-        turns = [[command(path, POPULATION_PY, work, jobs, repeats=1) for jobs in (1, 2)] for _ in range(5)]
+        turns = [[command(path, POPULATION_PY, work, jobs, repeats=1) for jobs in (1, 2)] for _ in range(2)]
         one, two = (min(runs, key=lambda run: run.wall) for runs in zip(*turns, strict=True))
         for jobs, run in ((1, one), (2, two)):
             yield (

@@ -45,6 +45,41 @@ def oral(y, p, out):
     out[1] = p[0] * y[0] - p[1] * conc / (p[2] + conc)
 
 
+def hires(y, p, out):
+    """Schäfer's (1975) eight reactants of plant morphogenesis, as in Hairer and Wanner's tests."""
+    bound = p[3] * y[5] * y[7]
+    out[0] = -p[0] * y[0] + p[1] * y[1] + p[2] * y[2] + 0.0007
+    out[1] = p[0] * y[0] - (p[1] + p[2]) * y[1]
+    out[2] = -(p[0] + p[2]) * y[2] + p[1] * y[3] + 0.035 * y[4]
+    out[3] = p[2] * y[1] + p[0] * y[2] - (p[1] + 0.69) * y[3]
+    out[4] = -(p[0] + 0.035) * y[4] + p[1] * (y[5] + y[6])
+    out[5] = -bound + 0.69 * y[3] + p[0] * y[4] - p[1] * y[5] + 0.69 * y[6]
+    out[6] = bound - 1.81 * y[6]
+    out[7] = -bound + 1.81 * y[6]
+
+
+def cascade(y, p, out):
+    """Sixteen enzymes in a row, each with its substrate and their complex, and a product."""
+    made = 0.0
+    for i in range(16):
+        bound = p[0] * y[3 * i] * y[3 * i + 1] - p[1] * y[3 * i + 2]
+        out[3 * i] = made - bound
+        made = p[2] * y[3 * i + 2]
+        out[3 * i + 1] = made - bound
+        out[3 * i + 2] = bound - made
+    out[48] = made
+
+
+def seasonal(y, p, out):
+    """Hill terms, under a forcing of exp(sin(t / 2)), which two more states and a power give."""
+    season = 2.718281828459045 ** (p[4] * y[3])
+    out[0] = p[0] * season / (1 + y[2] ** p[1]) - p[2] * y[0]
+    out[1] = p[0] * y[0] ** p[3] / (1 + y[0] ** p[3]) - p[2] * y[1]
+    out[2] = p[2] * (y[1] - y[2])
+    out[3] = 0.5 * y[4]
+    out[4] = -0.5 * y[3]
+
+
 class Problem(NamedTuple):
     name: str
     rhs: Callable
@@ -104,5 +139,30 @@ PROBLEMS = [
         sampling_times(np.random.default_rng(1), 100),
         dosed=True,
     ),
+    _problem("Hill, seasonal", seasonal, [1, 1, 1, 0, 1], [1.5, 3.3, 0.5, 2.4, 0.4], np.arange(2, 41, 2)),
     _problem("Robertson", robertson, [1, 0, 0], [0.04, 3e7, 1e4], 0.4 * 10.0 ** np.arange(7), stiff=True),
+    _problem(
+        "HIRES",
+        hires,
+        [1, 0, 0, 0, 0, 0, 0, 0.0057],
+        [1.71, 0.43, 8.32, 280],
+        [1, 5, 20, 100, 200, 321.8],
+        stiff=True,
+    ),
+    _problem(
+        "stiff TMDD",
+        tmdd,
+        [100, 2.69, 0],
+        [1000, 50, 2.212, 0.823, 0.05, 0.2],
+        [0.1, 1, *range(4, 61, 4)],
+        stiff=True,
+    ),
+    _problem(
+        "49 states",
+        cascade,
+        np.r_[5, 1, 0, [0, 1, 0] * 15, 0],
+        [2000, 1000, 1],
+        np.arange(4, 61, 4),
+        stiff=True,
+    ),
 ]

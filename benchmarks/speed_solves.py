@@ -58,7 +58,7 @@ def _time(solve, as_array, truth, size):
     return np.nan
 
 
-def measure(problem):
+def measure(problem, only):
     """Microseconds per draw, by solver."""
     subjects = len(problem.times)
     checked = problem.parameters(-(-CHECKED // subjects))
@@ -67,10 +67,20 @@ def measure(problem):
     size = np.abs(truth).max(axis=(0, 1, 2))
     found = {}
     for name, method in (("odecheck", "auto"), ("odecheck, `cvode:bdf`", "cvode:bdf")):
-        n = -(-200 // subjects) if problem.stiff or method != "auto" else 1008 if subjects > 1 else 4000
+        n = (
+            -(-48 // subjects)
+            if method != "auto"
+            else 256
+            if problem.stiff
+            else 1008
+            if subjects > 1
+            else 4000
+        )
         found[name] = _time(*_ours(problem, method, problem.parameters(n)), truth, size) / n * 1e6
     peers = (speed_peers.STIFF if problem.stiff else speed_peers.NON_STIFF) | speed_peers.EITHER
     for name, (make, solves) in peers.items():
+        if only and not name.startswith(only):
+            continue
         try:
             run = make(problem, size)
         except ImportError as error:
@@ -86,13 +96,18 @@ def _number(value, unit=""):
     return "" if np.isnan(value) else f"{float(f'{value:.3g}'):,g}{unit}"
 
 
-def solves(work):
-    results = [measure(problem) for problem in PROBLEMS]
+def compiled(work):
+    """The same with only the peers that compile to machine code, which are the fastest, and quick to time."""
+    return solves(work, ("heyoka", "numbalsoda"))
+
+
+def solves(work, only=()):
+    results = [measure(problem, only) for problem in PROBLEMS]
     yield "µs per draw", *(problem.name for problem in PROBLEMS)
     for name in dict.fromkeys(name for found in results for name in found):
         yield name, *(_number(found.get(name, np.nan)) for found in results)
     for found in results:
         peers = [time for name, time in found.items() if not name.startswith("odecheck")]
         found["the fastest peer"] = np.nanmin(peers)
-    for name in ("the fastest peer", DOP853, ODES):
+    for name in ("the fastest peer", *(() if only else (DOP853, ODES))):
         yield f"**against {name}**", *(_number(f.get(name, np.nan) / f["odecheck"], "x") for f in results)

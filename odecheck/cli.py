@@ -117,7 +117,7 @@ def cli() -> None:
 def audit(paths: tuple[Path, ...], strict: bool, var_names: tuple[str, ...], **options: Any) -> int:
     """Solve each draw of FIT again, accurately, and say whether solver error changed the posterior.
 
-    FIT is a file, several chain files or a folder. MODEL is a model.py, which is run, or a model.stan.
+    FIT is a file, several chain files or a folder. MODEL is a Python file, which is run, or a Stan program.
 
     \b
     Exit status: 0 reliable, corrected or repaired, 1 resample, 2 bad input, 3 inconclusive, 4 internal error.

@@ -9,7 +9,6 @@ import numpyro.distributions as dist
 from arviz_base import from_numpyro
 
 import odecheck
-from odecheck import lpdf
 
 TIMES = np.arange(1.0, 9.0)
 MEASURED = np.array([0.21, 0.47, 0.80, 1.33, 1.58, 1.91, 1.88, 2.04])
@@ -20,7 +19,7 @@ def growth(t, y, rate, capacity):
     return [rate * y[0] * (1 - y[0] / capacity)]
 
 
-def program():
+def model():
     rate = numpyro.sample("rate", dist.LogNormal(0, 0.5))
     capacity = numpyro.sample("capacity", dist.LogNormal(0.5, 0.5))
     solution = diffrax.diffeqsolve(
@@ -42,19 +41,14 @@ def program():
 def main():
     numpyro.enable_x64()
     mcmc = numpyro.infer.MCMC(
-        numpyro.infer.NUTS(program, init_strategy=numpyro.infer.init_to_median),
+        numpyro.infer.NUTS(model, init_strategy=numpyro.infer.init_to_median),
         num_warmup=300,
         num_samples=1000,
         progress_bar=False,
     )
-    mcmc.run(jax.random.key(1))
-    fit = from_numpyro(mcmc, log_likelihood=True)
+    mcmc.run(jax.random.key(1), extra_fields=("potential_energy",))
+    fit = from_numpyro(mcmc)
 
-    model = odecheck.Model(
-        odecheck.ODE(growth, y0=[0.1], times=TIMES, args=lambda p: (p.rate, p.capacity), stored="y"),
-        log_likelihood=lambda y, p: lpdf.normal(MEASURED, y[:, 0], 0.1),
-        solver=odecheck.Solver("diffrax:tsit5", tol=TOL),
-    )
     result = odecheck.audit(fit, model)
     print(result)
     assert result.verdict in ("reliable", "corrected")

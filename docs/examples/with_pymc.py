@@ -4,7 +4,6 @@ import numpy as np
 import pymc as pm
 
 import odecheck
-from odecheck import lpdf
 
 TIMES = np.arange(1.0, 9.0)
 MEASURED = np.array([0.21, 0.47, 0.80, 1.33, 1.58, 1.91, 1.88, 2.04])
@@ -18,19 +17,13 @@ def main():
     solve = pm.ode.DifferentialEquation(
         lambda y, t, theta: growth(t, y, theta[0], theta[1]), times=TIMES, n_states=1, n_theta=2, t0=0
     )
-    with pm.Model():
+    with pm.Model() as model:
         rate = pm.LogNormal("rate", 0, 0.5)
         capacity = pm.LogNormal("capacity", 0.5, 0.5)
         y = pm.Deterministic("y", solve(y0=[0.1], theta=[rate, capacity]))
         pm.Normal("measured", y[:, 0], 0.1, observed=MEASURED)
-        fit = pm.sample(300, tune=150, chains=2, cores=1, random_seed=1, progressbar=False)
-        pm.compute_log_likelihood(fit, progressbar=False)
+        fit = pm.sample(200, tune=100, chains=2, cores=1, random_seed=1, progressbar=False)
 
-    model = odecheck.Model(
-        odecheck.ODE(growth, y0=[0.1], times=TIMES, args=lambda p: (p.rate, p.capacity), stored="y"),
-        log_likelihood=lambda y, p: lpdf.normal(MEASURED, y[:, 0], 0.1),
-        solver=odecheck.Solver("pymc:ode"),
-    )
     result = odecheck.audit(fit, model)
     print(result)
     assert result.verdict == "reliable"

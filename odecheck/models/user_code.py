@@ -18,6 +18,7 @@ from odecheck.solvers.trace.symbols import is_symbolic, plain
 from odecheck.solvers.user_lines import user_line
 
 Run = Callable[[CodeType, dict[str, Any]], None]
+MODULE = "odecheck_model"
 _EXTRAS = {"pymc": "pymc", "pytensor": "pymc"} | dict.fromkeys(("numpyro", "jax", "diffrax"), "numpyro")
 
 
@@ -81,7 +82,7 @@ def model_file(
     except SyntaxError as error:
         where = f", line {error.lineno}" if error.lineno else ""
         raise InputError(f"{path.name}{where}: {error.msg}. Correct the model.") from None
-    module = types.ModuleType("odecheck_model")
+    module = types.ModuleType(MODULE)
     module.__file__ = str(location)
     files, before = [path], set(sys.modules)
     wrote_bytecode, sys.dont_write_bytecode = sys.dont_write_bytecode, True

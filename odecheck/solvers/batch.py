@@ -13,6 +13,13 @@ class Event(NamedTuple):
     state: int
 
 
+class Steady(NamedTuple):
+    """A steady state, which is still to be found and written into one event for each state."""
+
+    first: int  # of those events
+    state: int  # that is dosed
+
+
 @dataclass(frozen=True, eq=False)
 class Batch:
     t0: Array  # (draw,)
@@ -26,6 +33,8 @@ class Batch:
     # Stan's steps depend on which inputs are parameters, which a few draws cannot tell.
     y0_varies: bool = True
     doses_vary: bool = False
+    steady: tuple[Steady, ...] = ()
+    steady_numbers: Array | None = None  # (steady state, [amount, duration, interval, lag], draw)
 
     def __len__(self) -> int:
         return len(self.t0)

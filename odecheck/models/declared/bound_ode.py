@@ -9,12 +9,12 @@ from odecheck import limits
 from odecheck.arrays import Array, Draws
 from odecheck.errors import InputError, listing, suggestion
 from odecheck.models.declared import arguments
-from odecheck.models.declared.model import ODE, Dose, Reset
+from odecheck.models.declared.model import ODE, AnyEvent, Dose, Restart, SteadyState
 from odecheck.models.declared.vectorised import Vectorised, as_written
 from odecheck.models.draw import Draw, Pilot, draw_at
 from odecheck.models.ode_reference import Group
 from odecheck.models.user_code import calling
-from odecheck.solvers.batch import Batch, Event
+from odecheck.solvers.batch import Batch, Event, Steady
 from odecheck.solvers.system import System
 from odecheck.solvers.trace.symbols import is_symbolic, plain
 
@@ -30,6 +30,7 @@ class Layout(NamedTuple):
     breakpoints: int
     events: tuple[Event, ...]
     args: Any
+    steady: tuple[Steady, ...]
 
 
 def _field(prepare: Prepare, p: Draw, name: str, value: Any) -> Any:
@@ -157,24 +158,45 @@ class BoundOde:
             for name in ("t0", "y0", "times", "breakpoints")
         )
         given = _field(prepare, p, f"events{self._of}", ode.events)
-        given = [given] if isinstance(given, Dose | Reset) else () if given is None else given
-        if not hasattr(given, "__len__") or not all(isinstance(event, Dose | Reset) for event in given):
+        given = [given] if isinstance(given, AnyEvent) else () if given is None else given
+        if not hasattr(given, "__len__") or not all(isinstance(event, AnyEvent) for event in given):
             raise InputError(f"`events`{self._of} must be a list of odecheck.Dose and odecheck.Reset.")
         if len(given) > limits.EVENTS:
             raise InputError(f"There are {len(given)} events{self._of}; the limit is {limits.EVENTS}.")
         events, numbers = [], [*t0, *y0, *times, *breakpoints]
+        steady, cycles = [], []
         for event in given:
+            if isinstance(event, SteadyState):
+                steady.append(Steady(len(events), self._state(event.state, len(y0))))
+                for name in ("amount", "duration", "interval", "lag"):
+                    cycles += _numbers(prepare, p, f"Dose.{name}", getattr(event, name), single=True)
+            if isinstance(event, Restart | SteadyState):
+                adds = isinstance(event, SteadyState) and event.adds
+                events += [Event("dose" if adds else "reset", i) for i in range(len(y0))]
+                numbers += [x for value in y0 for x in (event.time, 0.0 if adds else value, 0.0)]
+                continue
             dose = isinstance(event, Dose)
             events.append(Event("dose" if dose else "reset", self._state(event.state, len(y0))))
             for name in ("time", "amount", "duration") if dose else ("time", "value", ""):
                 label = f"{type(event).__name__}.{name}"
                 numbers += _numbers(prepare, p, label, getattr(event, name, 0.0), single=True)
         structure, args = arguments.pack(self._args(prepare, p), self._constant, self._draw_names)
-        return Layout(len(y0), len(times), len(breakpoints), tuple(events), structure), numbers + args
+        return Layout(
+            len(y0), len(times), len(breakpoints), tuple(events), structure, tuple(steady)
+        ), numbers + cycles + args
 
     def _batch(self, layout: Layout, numbers: Array) -> Batch:
-        sizes = np.cumsum([1, layout.states, layout.times, layout.breakpoints, 3 * len(layout.events)])
-        (t0,), y0, times, breakpoints, flat, args = np.split(numbers, sizes)
+        sizes = np.cumsum(
+            [
+                1,
+                layout.states,
+                layout.times,
+                layout.breakpoints,
+                3 * len(layout.events),
+                4 * len(layout.steady),
+            ]
+        )
+        (t0,), y0, times, breakpoints, flat, cycles, args = np.split(numbers, sizes)
         events = flat.reshape(len(layout.events), 3, len(t0))
         for name, values in (("t0", t0), ("y0", y0), ("times", times), ("events", flat)):
             if not np.isfinite(values).all():
@@ -196,7 +218,18 @@ class BoundOde:
         if (events[:, 2] < 0).any():
             raise InputError(f"A Dose{self._of} has a negative duration. Give 0 for a bolus.")
         flags = self.ode.after_events, self._y0_varies, self._doses_vary
-        return Batch(t0, y0, args, times, layout.events, events if len(events) else None, breakpoints, *flags)
+        return Batch(
+            t0,
+            y0,
+            args,
+            times,
+            layout.events,
+            events if len(events) else None,
+            breakpoints,
+            *flags,
+            layout.steady,
+            cycles.reshape(len(layout.steady), 4, len(t0)),
+        )
 
     def _system(self, layout: Layout, batch: Batch) -> System:
         key = arguments.Constant(self.ode.rhs), layout.states, layout.args, self.direction

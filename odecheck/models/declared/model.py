@@ -38,6 +38,29 @@ class Reset:
 
 
 @dataclass(frozen=True, eq=False)
+class Restart:
+    """Set every state back to `y0`."""
+
+    time: Any
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyState:
+    """Set the states to what a dose at every `interval` has left at `time`; or add that to them."""
+
+    time: Any
+    state: int | str
+    amount: Any
+    duration: Any
+    interval: Any
+    lag: Any
+    adds: bool
+
+
+AnyEvent = Dose | Reset | Restart | SteadyState
+
+
+@dataclass(frozen=True, eq=False)
 class ODE:
     """One initial value problem.
 

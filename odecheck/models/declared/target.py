@@ -27,6 +27,7 @@ from odecheck.solvers.batch import Batch, Solution
 from odecheck.solvers.reference import LSODA
 from odecheck.solvers.replay import replay, step_limit, why_no_replay, why_no_run
 from odecheck.solvers.setting import Solver, family, like, line_to_paste
+from odecheck.solvers.steady import through_steady_states
 from odecheck.solvers.system import System
 from odecheck.solvers.variants import Replay, likely, namesakes, without_sensitivities
 
@@ -152,7 +153,7 @@ class OdeTarget(Target):
         with calling("`rhs`", only_users=True):
             for i, (own, place) in enumerate(zip(groups, places, strict=True)):
                 for rows, system, batch in own:
-                    solution = run(i, system, batch)
+                    solution = through_steady_states(partial(run, i, system), system, batch)
                     columns = slice(None) if len(rows) == n else rows
                     values[first : first + place.size, columns] = solution.y.reshape(place.size, len(rows))
                     work[columns] += solution.work

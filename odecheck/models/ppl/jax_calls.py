@@ -105,9 +105,7 @@ def odeint(
     call.solves.odeint_lines.add(call.line)
     if call.replaced:
 
-        def setting(
-            rtol: float | None, atol: float | None, limit: float | None, step: float | None
-        ) -> Solver:
+        def setting(rtol: float | None, atol: float | None, limit: Any, step: float | None) -> Solver:
             return Solver("jax:odeint", rtol=rtol, atol=atol, max_steps=limit, max_step=step)
 
         call.read(setting, *map(options.get, ("rtol", "atol", "mxstep", "hmax")))

@@ -30,7 +30,7 @@ class Waiting(NamedTuple):
 
 
 class Callbacks:
-    """Nothing of JAX may run inside a callback, and nothing may be raised there. So both wait for the run's end."""
+    """No JAX code may run in a callback, and nothing be raised there. So both wait for the run's end."""
 
     def __init__(self, solves: Solves) -> None:
         self.solves, self.systems = solves, dict[Hashable, System]()
@@ -60,13 +60,12 @@ class Callbacks:
             raise error
         for key, (field, tables, direction, batches) in waiting.items():
             alike = [batch for batch in batches if len(batch.times) == len(batches[0].times)]
-            batch = Batch(
-                *(
-                    np.concatenate([getattr(b, n) for b in alike], axis=-1)
-                    for n in ("t0", "y0", "args", "times")
-                )
-            )
-            batch = batch.take(np.isfinite(batch.y0).all(axis=0) | ~np.isfinite(batch.y0).all(axis=0).any())
+            parts = {
+                n: np.concatenate([getattr(b, n) for b in alike], axis=-1)
+                for n in ("t0", "y0", "args", "times")
+            }
+            sound = np.flatnonzero(np.isfinite(parts["y0"]).all(axis=0))
+            batch = Batch(**parts).take(sound if len(sound) else slice(None))  # type: ignore[arg-type]
             self.systems[key] = system = field.system(tables, direction, len(batch.args))
             system.trace(*batch.probes())
             if system.program is None:

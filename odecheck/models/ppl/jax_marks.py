@@ -24,7 +24,7 @@ def _batched(values: Sequence[Any], axes: Sequence[int | None], label: Any) -> t
     pairs = list(zip(values, axes, strict=True))
     size = next(x.shape[axis] for x, axis in pairs if axis is not None)
     leading = [
-        jnp.broadcast_to(x, (size, *x.shape)) if axis is None else jnp.moveaxis(x, axis, 0)
+        jnp.broadcast_to(x, (size, *jnp.shape(x))) if axis is None else jnp.moveaxis(x, axis, 0)
         for x, axis in pairs
     ]
     return _mark.bind(*leading, label=label), [0] * len(leading)

@@ -1,5 +1,6 @@
 """Run JAX code with its solver calls taken over, and with nothing of that left in the user's caches."""
 
+import gc
 import sys
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -28,7 +29,9 @@ def shaped(values: Sequence[Any]) -> list[Any]:
 
 
 class JaxRuns:
-    def __init__(self, solves: Solves, double: bool) -> None:
+    def __init__(self, solves: Solves, double: bool, shared: bool) -> None:
+        """`shared` says that the model's arrays may also be traced in the process's own precision."""
+        self._shared = shared
         self._solves, self._double, self._callbacks = solves, double, Callbacks(solves)
         self._compiled: dict[Hashable, tuple[Callable[..., Any], list[Any]]] = {}
         self._token = object()
@@ -67,6 +70,15 @@ class JaxRuns:
                 )
             yield
 
+    @contextmanager
+    def tracing(self) -> Iterator[None]:
+        """While a trace lives, JAX takes the NumPy arrays in it to have that trace's precision everywhere."""
+        with ExitStack() as stack:
+            if self._shared:
+                stack.callback(_forget_traces)
+                _forget_traces()
+            yield
+
     def settled(self, run: Callable[[], T]) -> T:
         """A first run only shows which systems there are, so it is repeated once they are ready."""
         while True:
@@ -99,15 +111,19 @@ class JaxRuns:
             labels[:] = [label for label, _ in marks]
             return jax.tree.unflatten(jax.tree.structure(shapes), outputs), [found for _, found in marks]
 
-        return jax.jit(jax.vmap(one)), labels
+        blocks = [jax.ShapeDtypeStruct((self._block(), *x.shape), x.dtype) for x in shaped(values)]
+        return jax.jit(jax.vmap(one)).lower(*blocks).compile(), labels
+
+    def _block(self) -> int:
+        return REFERENCE_BLOCK if self._solves.mode.accuracy and not self._solves.fallbacks else BLOCK
 
     def _over_draws(
         self, function: Callable[..., Any], values: Sequence[Array], wanted: bool
     ) -> tuple[Any, list[Output]]:
         if (key := (function, self._key())) not in self._compiled:
-            self._compiled[key] = self._compile(function, values, wanted)
-        (compiled, labels), n, solves = self._compiled[key], len(values[0]), self._solves
-        size = REFERENCE_BLOCK if solves.mode.accuracy and not solves.fallbacks else BLOCK
+            with self.tracing():
+                self._compiled[key] = self._compile(function, values, wanted)
+        (compiled, labels), n, size = self._compiled[key], len(values[0]), self._block()
         rows = np.minimum(np.arange(-(-n // size) * size), n - 1).reshape(-1, size)
         values = [x.astype(like.dtype) for x, like in zip(values, shaped(values), strict=True)]
         parts = [jax.device_get(compiled(*(x[block] for x in values))) for block in rows]
@@ -118,6 +134,11 @@ class JaxRuns:
                 parts = [np.moveaxis(x[:, *place], 0, -1).real.astype(float) for x in (span, times, y, steps)]
                 outputs.append(Output(*label, *parts))
         return found, outputs
+
+
+def _forget_traces() -> None:
+    jax.clear_caches()
+    gc.collect()
 
 
 def _global_x64() -> bool:

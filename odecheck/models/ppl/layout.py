@@ -53,8 +53,8 @@ class Layout:
         changed = [
             name
             for name, x in sampled.derived.items()
-            if not all(np.array_equal(x, run.derived.get(name), equal_nan=True) for run in others)
-        ]  # type: ignore[arg-type]
+            if not all(np.array_equal(x, run.derived.get(name, ()), equal_nan=True) for run in others)
+        ]
         self.unchanged = [name for name in sampled.derived if name not in changed]
         self._own: dict[str, int] = {}
         copies = {row.tobytes(): i for i, row in enumerate(self.values(sampled))}
@@ -63,7 +63,7 @@ class Layout:
         for name in (
             n
             for n in changed
-            if all(np.shape(run.derived.get(n)) == sampled.derived[n].shape for run in others)
+            if all(np.shape(run.derived.get(n, ())) == sampled.derived[n].shape for run in others)
         ):
             x = sampled.derived[name]
             rows = x.reshape(len(x), -1).T.astype(float)
@@ -71,9 +71,9 @@ class Layout:
             if (index < 0).any():
                 index, self._own[name] = size + np.arange(len(rows)), len(rows)
                 size += len(rows)
-                times = {len(one.x): one.x for one in series[::-1]} if self._shapes else {}
+                axes = {len(one.x): one.x for one in series[::-1]} if self._shapes else {}
                 series += [
-                    Series(name, one.name, times.get(len(one.x), one.x), one.index)
+                    Series(name, one.name, axes.get(len(one.x), one.x), one.index)
                     for one in array_series(name, index.reshape(x.shape[1:]))
                 ]
             if name in fit.names() and fit.entries(name) == len(rows):
@@ -98,7 +98,7 @@ class Layout:
     def on_grid(self, run: Run, grid: Array) -> tuple[list[Series], Array]:
         series, parts, size = [], [], 0
         for name, joined in self._curves.items():
-            y = np.full(run.outputs[joined[0]].y.shape, np.nan)
+            y: Array = np.full(run.outputs[joined[0]].y.shape, np.nan)
             for output in (run.outputs[i] for i in joined):
                 start, end = output.span
                 y = np.where(

@@ -67,6 +67,7 @@ class Live(ABC):
     data: Mapping[str, Array]  # that a fit may have stored: observations and named constants
     factors: Set[str] = frozenset()  # terms that are no observations
     per_draw = False  # its solves are made one draw at a time
+    shared = False  # its arrays are also used in the other precision
     double = True  # the precision of its JAX code
 
     def __init__(self, source: Source, solves: Solves) -> None:
@@ -89,7 +90,7 @@ class Live(ABC):
         ):
             return None
         other = copy.copy(self)  # which, like a worker's copy, has compiled nothing
-        other.double = not self.double
+        other.double, other.shared = not self.double, True
         return other
 
     @abstractmethod

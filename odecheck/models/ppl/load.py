@@ -6,6 +6,8 @@ from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from typing import Any
 
+import numpy as np
+
 from odecheck.errors import InputError
 from odecheck.fits.data import Data
 from odecheck.fits.precision import precision_of
@@ -49,6 +51,8 @@ def _by_name(function: Callable[..., Any], data: Data) -> dict[str, Any]:
     if required == ["data"] and "data" not in data:
         return {p.name: p.default for p in named} | {"data": data}
     arguments = {p.name: data[p.name] if p.name in data or p.name in required else p.default for p in named}
+    # Copies, as JAX remembers the precision that an array was traced in.
+    arguments = {name: x.copy() if type(x) is np.ndarray else x for name, x in arguments.items()}
     return (dict(data) if any(p.kind is p.VAR_KEYWORD for p in parameters) else {}) | arguments
 
 
@@ -99,6 +103,8 @@ def bind(model: Any, pilot: Pilot, data: Data, choices: Choices) -> Target:
     if source.built is not None:
         with doubts.watching(foreign):
             live.run({name: x[:2] for name, x in draws.items()}, Mode(1e-8))
+    if solves.fallbacks:  # for which we call it ourselves
+        foreign.pop("diffrax", None)
     if choices.refine:
         return settings.RefinedTarget(live, pilot, choices, foreign)
     if not solves.solvers:

@@ -40,7 +40,7 @@ def of_jaxpr(jaxpr: Any, varying: Callable[[Any], bool] = lambda _: True) -> Loo
         adds = e.primitive.name in ("add", "sub") and e.outvars[0].aval.dtype.kind == "f"
         return Step(adds, variables(e.invars), e.outvars)
 
-    size, stepping = 0, []
+    size, stepping = 0, list[str]()
     drawn = following(list(map(step, jaxpr.eqns)), filter(varying, jaxpr.invars))
     for equation in jaxpr.eqns:
         if equation.params.get("name") == "diffeqsolve":

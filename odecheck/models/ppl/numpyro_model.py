@@ -17,7 +17,7 @@ from odecheck.models.ppl import loops
 from odecheck.models.ppl.jax_runs import JaxRuns, shaped
 from odecheck.models.ppl.live import Changes, Live, Loops, Run, Source
 from odecheck.models.ppl.solves import Mode, Solves
-from odecheck.models.user_code import calling
+from odecheck.models.user_code import MODULE, calling
 
 _ANY = Mode(accuracy=1e-8)  # traces fastest
 
@@ -36,6 +36,9 @@ class NumPyroModel(Live):
     def __init__(self, source: Source, solves: Solves, pilot: Pilot, double: bool) -> None:
         super().__init__(source, solves)
         self.double = double
+        self.shared = (
+            double != jax.config.jax_enable_x64 and getattr(source.model, "__module__", None) != MODULE
+        )
         fit = pilot.fit
         stored = fit.data()
         # An argument for observations may have another name than their site.
@@ -63,7 +66,7 @@ class NumPyroModel(Live):
 
     @property
     def _runs(self) -> JaxRuns:
-        return self.made("runs", lambda: JaxRuns(self.solves, self.double))  # type: ignore[no-any-return]
+        return self.made("runs", lambda: JaxRuns(self.solves, self.double, self.shared))  # type: ignore[no-any-return]
 
     def _trace(self, value: Callable[[Any], Any], changes: Changes = ()) -> dict[str, Any]:
         """Only latent sites are set. Setting deterministic ones too would hide every new solve."""
@@ -93,10 +96,11 @@ class NumPyroModel(Live):
             self.latent = [name for name, site in sites.items() if _is_latent(site)]
             self.continuous = [name for name in self.latent if not sites[name]["fn"].support.is_discrete]
             observed = {n: s["value"] for n, s in sites.items() if s["type"] == "sample" and s["is_observed"]}
-            self.data = {n: np.asarray(x) for n, x in observed.items() if not isinstance(x, jax.core.Tracer)}
+            self.data = {n: np.array(x) for n, x in observed.items() if not isinstance(x, jax.core.Tracer)}
 
         self.solves.begin(_ANY)
-        self._runs.settled(lambda: jax.eval_shape(lambda: survey()))
+        with self._runs.tracing():
+            self._runs.settled(lambda: jax.eval_shape(lambda: survey()))
 
     def _density(self, changes: Changes, *values: Any) -> Any:
         given = dict(zip(self.latent, values, strict=True))
@@ -156,7 +160,7 @@ class NumPyroModel(Live):
     def loops(self, changes: Changes) -> Loops:
         self.solves.begin(_ANY)
         self._runs.variant = changes
-        with self._runs.hooked():
+        with self._runs.hooked(), self._runs.tracing():
             return loops.of_jaxpr(
                 jax.make_jaxpr(partial(self._density, changes))(*shaped(self._example)).jaxpr
             )

@@ -54,7 +54,7 @@ def _of_graph(nodes: Sequence[Any], varying: Sequence[Any]) -> Loops:
         )
         return loops.Step(adds, node.inputs, node.outputs)
 
-    size, stepping = len(nodes), []
+    size, stepping = len(nodes), list[str]()
     drawn = loops.following(list(map(step, nodes)), varying)
     for node in nodes:
         if isinstance(op := node.op, Scan) and not drawn.isdisjoint(node.inputs):
@@ -108,7 +108,7 @@ class PymcModel(Live):
     def _jax(self) -> Any:
         from odecheck.models.ppl.jax_runs import JaxRuns
 
-        return self.made("runs", lambda: JaxRuns(self.solves, self.double))
+        return self.made("runs", lambda: JaxRuns(self.solves, self.double, self.shared))
 
     def _special(self, node: Any) -> Function | None:
         op = getattr(node.op, "core_op", node.op)

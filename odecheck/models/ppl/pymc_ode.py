@@ -93,7 +93,7 @@ def _apply(node: Any, values: list[Array]) -> Sequence[Any]:
     if name == "Dot":
         return [np.matmul(*(x.astype(object) for x in values))]
     if name == "SearchsortedOp":
-        return [tables.searchsorted(*values[:2], op.side)]
+        return [tables.searchsorted(values[0], values[1], op.side)]
     if name in _MOVES:
         return [_moved(node, values)]
     raise Untraceable(f"PyTensor's `{name}` has no compiled form")
@@ -149,7 +149,8 @@ class PymcOde:
                 Output(self.line, states, span, times, np.moveaxis(found[0], 0, -1), np.zeros(n))
             )
             return found
-        start = span[0], *(np.broadcast_to(x, (n, x.shape[1])).T.astype(float) for x in (y0, theta))
+        y0, theta = (np.broadcast_to(x, (n, x.shape[1])).T.astype(float) for x in (y0, theta))
+        start = span[0], y0, theta
         with unhooked():
             direction, batch = batch_of(*start, times)
             if self._system is None:

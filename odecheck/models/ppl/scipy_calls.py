@@ -121,7 +121,7 @@ class ScipyCalls:
         solve = self._solver(line, System(call["fun"], lambda _: extra, len(y0), 0), y0, span)
         # With no times given the caller may interpolate between steps, so those get finer too.
         points = 64 if call.get("dense_output") else int(min(mode.accuracy**-0.4, 20_000))
-        at = np.linspace(*span, max(points, 2)) if wanted is None else times
+        at = np.linspace(span[0], span[1], max(points, 2)) if wanted is None else times
         y = solve(at)
         self._record(line, span, times, y[len(y) - len(times) :], solve)
 

@@ -173,7 +173,7 @@ class LiveTarget(Target):
             yield other
 
     def describe(self) -> dict[str, Any]:
-        calls = [{"line": line, "text": str(solver)} for line, solver in self._live.solves.solvers.items()]
+        calls = [{"place": line, "text": str(solver)} for line, solver in self._live.solves.solvers.items()]
         return {"kind": self._live.library, "calls": calls, "breakpoints": self._breakpoints}
 
     def doubts(self, draws: Draws) -> list[Finding]:

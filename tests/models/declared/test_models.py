@@ -279,9 +279,9 @@ def test_doses_come_from_a_table():
 @pytest.mark.parametrize(
     ("column", "value", "message"),
     [
-        ("SS", 1, "steady"),
+        ("SS", 1, "positive II"),
         ("RATE", -2, "modelled"),
-        ("EVID", 4, "EVID 4"),
+        ("EVID", 7, "EVID 7"),
         ("ADDL", 3, "positive II"),
         ("CMT", 0, "CMT"),
     ],
