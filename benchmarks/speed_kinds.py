@@ -1,4 +1,4 @@
-"""Audits that do more than a plain one, and audits of live models, each against what it saves or resembles."""
+"""Audits that do more than a plain one, and audits of live models."""
 
 import runpy
 import time
@@ -14,10 +14,15 @@ import odecheck
 
 MAKE = runpy.run_path(str(FIXTURES / "make.py"))
 SUBJECTS = """
-functions {{ vector f(real t, vector y, {arguments}) {{ return [-p[1] * y[1], p[1] * y[1] - p[2] * y[2] / (50 + y[2])]'; }} }}
+functions {{
+  vector f(real t, vector y, {arguments}) {{
+    return [-p[1] * y[1], p[1] * y[1] - p[2] * y[2] / (50 + y[2])]';
+  }}
+}}
 data {{ int J; array[8] real ts; matrix[J, 8] obs; }}
 transformed data {{
-  array[9] real time = append_array({{0.0}}, ts), amt = append_array({{100.0}}, rep_array(0.0, 8)), zero = rep_array(0.0, 9);
+  array[9] real time = append_array({{0.0}}, ts), amt = append_array({{100.0}}, rep_array(0.0, 8));
+  array[9] real zero = rep_array(0.0, 9);
   array[9] int none = rep_array(0, 9), evid = append_array({{1}}, rep_array(0, 8)), cmt = rep_array(1, 9);
 }}
 parameters {{ real<lower=0> ka, sigma, omega; real mu; vector[J] eta; }}
@@ -32,7 +37,8 @@ PLAIN = SUBJECTS.format(
 )
 TORSTEN = SUBJECTS.format(
     arguments="array[] real p, array[] real x_r, array[] int x_i",
-    call="pmx_solve_rk45(f, 2, time, amt, zero, zero, evid, cmt, none, none, {ka, exp(eta[j])}, 1e-6, 1e-6, 1000000)[2, 2:]",
+    call="pmx_solve_rk45(f, 2, time, amt, zero, zero, evid, cmt, none, none, "
+    "{ka, exp(eta[j])}, 1e-6, 1e-6, 1000000)[2, 2:]",
 )
 GROWTH = """
 functions { vector f(real t, vector y, real r, real K) { return r * y .* (1 - y / K); } }

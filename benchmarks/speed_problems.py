@@ -71,8 +71,8 @@ def cascade(y, p, out):
 
 
 def seasonal(y, p, out):
-    """Hill terms, under a forcing of exp(sin(t / 2)), which two more states and a power give."""
-    season = 2.718281828459045 ** (p[4] * y[3])
+    """Hill terms, under a seasonal factor of p[4] ** sin(t / 2). Two more states give the sine."""
+    season = p[4] ** y[3]
     out[0] = p[0] * season / (1 + y[2] ** p[1]) - p[2] * y[0]
     out[1] = p[0] * y[0] ** p[3] / (1 + y[0] ** p[3]) - p[2] * y[1]
     out[2] = p[2] * (y[1] - y[2])
@@ -139,7 +139,7 @@ PROBLEMS = [
         sampling_times(np.random.default_rng(1), 100),
         dosed=True,
     ),
-    _problem("Hill, seasonal", seasonal, [1, 1, 1, 0, 1], [1.5, 3.3, 0.5, 2.4, 0.4], np.arange(2, 41, 2)),
+    _problem("Hill, seasonal", seasonal, [1, 1, 1, 0, 1], [1.5, 3.3, 0.5, 2.4, 1.5], np.arange(2, 41, 2)),
     _problem("Robertson", robertson, [1, 0, 0], [0.04, 3e7, 1e4], 0.4 * 10.0 ** np.arange(7), stiff=True),
     _problem(
         "HIRES",

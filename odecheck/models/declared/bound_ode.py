@@ -163,7 +163,7 @@ class BoundOde:
             raise InputError(f"`events`{self._of} must be a list of odecheck.Dose and odecheck.Reset.")
         if len(given) > limits.EVENTS:
             raise InputError(f"There are {len(given)} events{self._of}; the limit is {limits.EVENTS}.")
-        events, numbers = [], [*t0, *y0, *times, *breakpoints]
+        events, numbers = list[Event](), [*t0, *y0, *times, *breakpoints]
         steady, cycles = [], []
         for event in given:
             if isinstance(event, SteadyState):

@@ -205,7 +205,7 @@ def doses_from_table(
     Returns
     -------
     dict
-        For each subject, in order of appearance, a list for `ODE.events`. With no subject column the key is 1.
+        For each subject, in order, a list for `ODE.events`. With no subject column the key is 1.
         Where TIME starts again at a reset, the keys are (subject, 1), (subject, 2) and so on.
 
     Raises

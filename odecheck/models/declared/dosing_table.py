@@ -175,7 +175,7 @@ def _refuse_mixed(rows: list[Row], others: Columns) -> None:
     for position, (name, cells) in enumerate(others.items()):
         blocks = [
             list(block)
-            for _, block in groupby(timed, key=lambda row, cells=cells: _cell(cells[row.number - 1]))
+            for _, block in groupby(timed, key=lambda row: _cell(cells[row.number - 1]))  # noqa: B023
         ]  # type: ignore[misc]
         dosed = [block for block in blocks if any(row.is_dose for row in block)]
         if name and name not in {*_ALIASES, *_OBSERVATION} and len(dosed) == len(blocks) > 1:
@@ -208,7 +208,7 @@ def read_rows(table: Any, subject: str | Sequence[str] | None) -> list[Row]:
         # Text stays text, unless only a file or a comment row made it so.
         converted = isinstance(table, str | os.PathLike) or any(comments)
         keys.append(cells if converted and not any(isinstance(cell, str) for cell in cells) else given)
-    subjects = keys[0] if len(keys) == 1 else list(zip(*keys, strict=True)) or [1] * len(kept)
+    subjects: list[Any] = keys[0] if len(keys) == 1 else list(zip(*keys, strict=True)) or [1] * len(kept)
     used = columns.keys() & _ALIASES.keys()
     rows = [
         Row(i + 1, key, {name: _cell(columns[name][i]) for name in used})

@@ -57,7 +57,7 @@ def _dynamic_slice(x: Array, *starts: Array, slice_sizes: Sequence[int], **_: An
 def _updated(x: Array, index: Sequence[Any], change: Callable[[Array], Array]) -> None:
     """In place; an index outside the array changes nothing."""
     choices = [
-        range(n) if isinstance(i, Symbol) else [int(i)] * (0 <= i < n)
+        range(n) if isinstance(i, Symbol) else [int(i)] if 0 <= i < n else []
         for i, n in zip(index, x.shape, strict=True)
     ]
     for place in itertools.product(*choices):
@@ -66,7 +66,11 @@ def _updated(x: Array, index: Sequence[Any], change: Callable[[Array], Array]) -
             (i == k for i, k in zip(index, place, strict=True) if isinstance(i, Symbol)),
             1.0,
         )
-        x[place] = where(hit, change(x[(*place, ...)]), x[(*place, ...)])[()]
+        x[place] = where(hit, change(x[place]), x[place])[()]
+
+
+def _replaced(new: Any, old: Any) -> Any:
+    return new
 
 
 def _dynamic_update(x: Array, update: Array, *starts: Array, **_: Any) -> Array:
@@ -74,8 +78,8 @@ def _dynamic_update(x: Array, update: Array, *starts: Array, **_: Any) -> Array:
     first = [_start(i[()], *sizes) for i, *sizes in zip(starts, x.shape, update.shape, strict=True)]
     for place in np.ndindex(*update.shape):
         _updated(
-            result, [a + b for a, b in zip(first, place, strict=True)], lambda _, p=place: update[(*p, ...)]
-        )  # type: ignore[misc]
+            result, [a + b for a, b in zip(first, place, strict=True)], partial(_replaced, update[place])
+        )
     return result
 
 
@@ -115,7 +119,7 @@ def _scatter(
             _operand_index(place, indices, x.ndim, dimension_numbers, lambda i, _: i),
             updates[(*place, ...)],
         )
-        _updated(result, index, partial(each, ufunc, new) if ufunc else lambda _, new=new: new)  # type: ignore[misc]
+        _updated(result, index, partial(each, ufunc, new) if ufunc else partial(_replaced, new))
     return result
 
 
@@ -128,7 +132,7 @@ def _pad(x: Array, value: Array, *, shape: Any, padding_config: Any, **_: Any) -
     result = np.full(shape, value[()], dtype=object)
     for place in np.ndindex(*x.shape):
         index = [low + i * (gap + 1) for i, (low, _, gap) in zip(place, padding_config, strict=True)]
-        _updated(result, index, lambda _, p=place: x[(*p, ...)])  # type: ignore[misc]
+        _updated(result, index, partial(_replaced, x[place]))
     return result
 
 

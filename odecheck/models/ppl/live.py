@@ -3,7 +3,7 @@
 import copy
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Set
+from collections.abc import Callable, Iterator, Set
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -64,7 +64,7 @@ class Live(ABC):
     library: str
     latent: list[str]
     continuous: list[str]
-    data: Mapping[str, Array]  # that a fit may have stored: observations and named constants
+    data: dict[str, Array]  # that a fit may have stored: observations and named constants
     factors: Set[str] = frozenset()  # terms that are no observations
     per_draw = False  # its solves are made one draw at a time
     shared = False  # its arrays are also used in the other precision

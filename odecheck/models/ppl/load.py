@@ -81,7 +81,8 @@ def bind(model: Any, pilot: Pilot, data: Data, choices: Choices) -> Target:
     from odecheck.models.ppl.target import REFINE, LiveTarget
 
     source = model if isinstance(model, Source) else Source(None, {}, model)
-    if choices.solver is not None or any(value is not None for value in choices.settings.values()):
+    # A `Solver` object comes from `fit_reliably`, and the calls outrank it.
+    if isinstance(choices.solver, str) or any(value is not None for value in choices.settings.values()):
         raise InputError(
             "Leave out --solver and its settings for a PyMC or NumPyro model: they are read from its calls."
         )

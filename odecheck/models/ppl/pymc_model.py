@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -91,12 +92,11 @@ class PymcModel(Live):
         self.latent = [rv.name for rv in model.free_RVs]
         self.continuous = [rv.name for rv in model.free_RVs if "float" in rv.dtype]
         self.factors = {potential.name for potential in model.potentials}
-        given = dict(model.named_vars) | {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}
-        self.data = {
-            name: x.get_value() if isinstance(x, SharedVariable) else x.data
-            for name, x in given.items()
-            if isinstance(x, SharedVariable | Constant)
-        }
+        named = {name: x for name, x in model.named_vars.items() if isinstance(x, SharedVariable | Constant)}
+        self.data = {}
+        for name, x in (named | {rv.name: model.rvs_to_values[rv] for rv in model.observed_RVs}).items():
+            with suppress(TypeError):  # it is computed from a draw
+                self.data[name] = pm.pytensorf.extract_obs_data(x)
 
     def _model(self, changes: Changes) -> Any:
         def build() -> Any:

@@ -195,4 +195,4 @@ def test_a_real_fit_is_corrected_here_and_on_workers(tmp_path):
     np.testing.assert_allclose(odecheck.audit(fit, model, jobs=2).log_ratio, result.log_ratio, atol=1e-6)
     assert "solve_ivp(" in odecheck.advise(fit, model).paste
     model.set_data("readings", OBSERVED + 0.01)
-    assert "`readings`" in odecheck.audit(fit, model).reason
+    assert "other values for" in odecheck.audit(fit, model).reason
