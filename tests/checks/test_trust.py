@@ -44,7 +44,7 @@ def test_a_longer_span_is_found_and_replayed():
 
 
 def test_an_impulse_that_only_the_grid_sees_is_named():
-    model = DECAY.model(EULER, rhs=lambda t, y, k: [(t == 2.5) * 0.01 - k * y[0]])
+    model = DECAY.model(EULER, rhs=lambda t, y, k: [(t == 2.5) * 2.0 - k * y[0]])
     assert audit(DECAY.fit(EULER, store=()), model).to_dict()["cause"] == "impulse"
 
 

@@ -173,10 +173,7 @@ def _refuse_mixed(rows: list[Row], others: Columns) -> None:
         if after.value("TIME") < before.value("TIME"):
             raise _unclear(f"time runs backwards at row {after.number}")
     for position, (name, cells) in enumerate(others.items()):
-        blocks = [
-            list(block)
-            for _, block in groupby(timed, key=lambda row: _cell(cells[row.number - 1]))  # noqa: B023
-        ]  # type: ignore[misc]
+        blocks = [list(block) for _, block in groupby(timed, key=lambda row: _cell(cells[row.number - 1]))]  # type: ignore[misc]
         dosed = [block for block in blocks if any(row.is_dose for row in block)]
         if name and name not in {*_ALIASES, *_OBSERVATION} and len(dosed) == len(blocks) > 1:
             together = any(a[0].value("TIME") == b[0].value("TIME") for a, b in pairwise(dosed))

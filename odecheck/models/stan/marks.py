@@ -220,6 +220,11 @@ class Reader:
     def _terms(self, node: Node, names: dict[str, int]) -> list[str]:
         """Of an expression's mark. Only what the expression itself evaluates is evaluated."""
         inner = [self._terms(part, names) for part in node.parts]
+        if node.kind in (*COMPARISONS, "==", "!="):
+            inner = [
+                self._near(part, other, terms, names)
+                for part, other, terms in zip(node.parts, node.parts[::-1], inner, strict=True)
+            ]
         if node.kind in ("&&", "||", "choice"):
             terms, *branches = inner
             if any(branches):
@@ -236,6 +241,15 @@ class Reader:
             self.sites.append(site := Site(node, found[0], each))
             own = self._own_terms(site, found[1])
         return [term for terms in inner for term in terms] + own
+
+    def _near(self, stair: Node, level: Node, terms: list[str], names: dict[str, int]) -> list[str]:
+        """Of a stair that is only compared with a level, just the steps around that level matter."""
+        if stair.kind != "call" or stair.name not in _STAIRS or not terms or self._varies(level, names):
+            return terms
+        x, at = _STAIRS[stair.name].format(f"({stair.parts[0].text})"), f"({level.text})"
+        if not terms[-1].endswith(f"{_WHOLE}({x})"):
+            return terms
+        return [*terms[:-1], self._weighted(f"{_WHOLE}(fmin(fmax({x}, {at} - 2.0), {at} + 2.0))")]
 
     def _own_terms(self, site: Site, numbers: list[str]) -> list[str]:
         return [self._weighted(number) for number in numbers] if self._wanted(site) else []

@@ -134,14 +134,17 @@ class Reference:
     def _try_generated(self, few: Draws) -> None:
         """It is used only if it gives the density itself, a constant aside."""
         # The two take other steps, and so may see a pulse or not.
-        escorted: list[dict[str, Any]] = [{"watch": USUAL}] if USUAL in self.switches.levels else []
-        escorted += [{"steps": STEP_COUNTS[4]}] if self.switches.possible else []
+        escorted: list[dict[str, Any]] = [{"steps": STEP_COUNTS[4]}] if self.switches.possible else []
+        # With sensitivities a watcher can take very many steps.
+        escorted += [{"watch": USUAL, "most": HASTY}] if USUAL in self.switches.levels else []
         for changes in ({}, {"scale": 1e-9}, *escorted):
             settings = self.attempts(1e-10, **changes)[:2]
             with np.errstate(invalid="ignore"):
                 gap = self.density(few, settings) - self.density(few, settings, form="generated")
-            if np.isfinite(gap).all() and np.ptp(gap) < 1e-4:
-                self._offset = float(np.median(gap))
+            alike = np.abs(gap - gap[:, None]) < 1e-4
+            most = alike[np.argmax(alike.sum(axis=1))]
+            if most.all() or (self.switches.possible and most.sum() >= max(3, len(gap) / 2)):
+                self._offset = float(np.median(gap[most]))
                 return
 
     def _choose_scale(self, few: Draws) -> None:

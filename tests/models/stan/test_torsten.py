@@ -21,6 +21,9 @@ FUNCTIONS = """functions {
   array[] real old(real t, array[] real y, array[] real p, array[] real x_r, array[] int x_i) {
     return {-p[3] * y[1], p[3] * y[1] - p[1] / p[2] * y[2]};
   }
+  vector g(real t, vector y, array[] real p) {
+    return [-p[3] * y[1], p[3] * y[1] - p[1] / p[2] * y[2]]';
+  }
   vector twin(real t, vector y, vector pk, array[] real p, array[] real x_r, array[] int x_i) {
     return [p[3] * pk[1] - p[1] / p[2] * y[1]]';
   }
@@ -28,9 +31,11 @@ FUNCTIONS = """functions {
 EVENTS, ARRAYS = "time, amt, rate, ii, evid, cmt, addl, ss", "theta, biovar, tlag"
 CALLS = {
     "general": f"pmx_solve_rk45(f, 2, {EVENTS}, {ARRAYS}, 1e-2, 1e-2, 10000)[2]",
-    "old": f"generalOdeModel_bdf(old, 2, {EVENTS}, {ARRAYS}, 1e-3, 1e-3, 10000)[2]",
-    "group": f"pmx_solve_group_adams(f, 2, {{6}}, {EVENTS}, {{theta}}, {{biovar}}, {{tlag}}, 1e-3, 1e-3, 10000)[2]",
-    "coupled": f"pmx_solve_onecpt_rk45(twin, 1, {EVENTS}, theta, {{0.8, 1, 1}}, {{tlag[1], 0, 0}}, 1e-2, 1e-2, 10000)[3]",
+    "old": f"generalOdeModel_bdf(old, 2, {EVENTS}, {ARRAYS}, 1e-3, 1e-3, 10000)[:, 2]'",
+    "group": f"pmx_solve_group_adams(f, 2, {{6}}, {EVENTS}, "
+    "{theta}, {biovar}, {tlag}, 1e-3, 1e-3, 10000)[2]",
+    "coupled": f"pmx_solve_onecpt_rk45(twin, 1, {EVENTS}, theta, "
+    "{0.8, 1, 1}, {tlag[1], 0, 0}, 1e-2, 1e-2, 10000)[3]",
     "closed": f"pmx_solve_onecpt({EVENTS}, {ARRAYS})[2]",
     "linode": f"pmx_solve_linode({EVENTS}, [[-1.2, 0], [1.2, -CL / 20]], biovar, tlag)[2]",
 }
@@ -91,11 +96,6 @@ def test_a_steady_state_is_the_sum_of_all_earlier_doses(name, tmp_path):
 )
 def test_solvers_without_events(call, tmp_path):
     path = program(tmp_path, f"append_col(pmx_ln_interpolate(0.5, {{0.0, 2}}, {{0.0, 400}}), {call})")
-    variadic = (
-        "functions "
-        "{\nvector g(real t, vector y, array[] real p) { return [-p[3] * y[1], p[3] * y[1] - p[1] / p[2] * y[2]]'; }"
-    )
-    path.write_text(path.read_text().replace("functions {", variadic))
     assert_density(path, data(), [0], more=1.0)
 
 
