@@ -33,7 +33,9 @@ def check(evidence: Evidence) -> list[Finding]:
     step = STEP / np.sqrt(points.shape[1])
     move = step * signs @ Shape.of(points).factor.T
     places = points, points + move, points - move
-    own = [(evidence.rungs[-1].density - evidence.log_ratio)[rows], *map(posterior.sampled, places[1:])]
+    with np.errstate(invalid="ignore"):  # where the accurate likelihood is zero
+        seen = (evidence.rungs[-1].density - evidence.log_ratio)[rows]
+    own = [seen, *map(posterior.sampled, places[1:])]
     found = []
     for space in posterior.spaces:
         totals = (x + posterior.prior(place, space) for x, place in zip(own, places, strict=True))

@@ -12,7 +12,6 @@ from odecheck.arrays import Array
 from odecheck.errors import InputError, listing
 from odecheck.findings import Check, Fault, Finding, Note
 from odecheck.fits.fit import Fit
-from odecheck.fits.precision import precision_of
 from odecheck.models.ppl.live import Changes, Live, Run
 from odecheck.models.ppl.solves import Solves
 from odecheck.models.ppl.swap import in_hook
@@ -122,7 +121,7 @@ def of_stored(live: Live, fit: Fit, rows: Array, run: Run, unchanged: Sequence[s
         saved, own = saved.astype(float).ravel(), own.astype(float).ravel()
         known = np.isfinite(saved) & np.isfinite(own)
         saved, own = saved[known], own[known]
-        slack = 1e-4 * np.abs(own) + 1e-5 * np.abs(own).max(initial=0) + 4 * precision_of([saved]).unit(saved)
+        slack = 1e-4 * np.abs(own) + 1e-5 * np.abs(own).max(initial=0)  # for float32, or six digits
         return bool((np.abs(saved - own) > slack).any())
 
     data = fit.data()

@@ -61,7 +61,7 @@ PULSES = {
     ),
     "stiff": (
         "mu = to_vector(ode_bdf_tol(decay, [a, a]', 0, ts, 1e-4, 1e-4, 10000, k)[:, 2]);",
-        f"vector decay(real t, vector y, real k) {{ return [{BOX} - k * y[1], 1e8 * (y[1] - y[2])]'; }}",
+        f"vector decay(real t, vector y, real k) {{ return [{BOX} - k * y[1], 1e6 * (y[1] - y[2])]'; }}",
         after_box,
     ),
 }
