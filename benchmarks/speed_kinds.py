@@ -101,7 +101,7 @@ def hard(work):
     yield "audit", "CPU, s", "against", "CPU, s", "ratio", "verdict"
     plain, rng = command(sampled("tmdd", work).path, TMDD_STAN, work).cpu, np.random.default_rng(0)
     ts = np.arange(1.0, 13)
-    data = {"ts": ts, "obs": rng.normal(10 / (1 + 99 * np.exp(-ts)), 0.005), "tol": 0.05}
+    data = {"ts": ts, "obs": rng.normal(10 / (1 + 99 * np.exp(-ts)), 0.002), "tol": 0.003}
     fit = MAKE["sample"](GROWTH, data, inits={"r": 1, "K": 10, "sigma": 0.05}, draws=1000)
     fit.to_netcdf(work / "growth.nc", engine="h5netcdf")
     (work / "growth.stan").write_text(GROWTH)

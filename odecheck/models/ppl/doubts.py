@@ -187,7 +187,8 @@ def of_loops(
                     f"refining `{name}` moves the log density by only {moved:.1g}",
                 )
             )
-    lines = [line for line in own.stepping if line and line.rpartition(" ")[2] not in as_written]
+    places = (line or "the model's scan" for line in own.stepping)
+    lines = [line for line in places if line.rpartition(" ")[2] not in as_written]
     if lines and not explained:
         reason = f"The loop at {lines[0]} steps a state as a solver does, and its count cannot be changed."
         remedy = (

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
-from odecheck.models.ppl.jax_symbols import body_of
+from odecheck.models.ppl.jax_symbols import body_of, scan_sizes
 
 Marked = list[tuple[Any, Sequence[Any]]]  # a label, and the values that were marked with it
 
@@ -50,7 +50,7 @@ def has_marks(equation: Any) -> bool:
 
 
 def _scan(values: Sequence[Any], params: dict[str, Any]) -> tuple[list[Any], Marked]:
-    first, carried = params["num_consts"], params["num_consts"] + params["num_carry"]
+    first, carried = scan_sizes(params)[0], sum(scan_sizes(params))
     labels: list[Any] = []
 
     def turn(carry: Any, xs: Any) -> Any:
@@ -80,7 +80,7 @@ def harvest(closed: Any, inputs: Sequence[Any]) -> tuple[list[Any], Marked]:
             found, more = given, [(equation.params["label"], given)]
         elif (body := body_of(equation)) is not None and has_marks(equation):
             found, more = harvest(body, given)
-        elif equation.primitive.name == "scan" and "num_carry" in equation.params and has_marks(equation):
+        elif equation.primitive.name == "scan" and has_marks(equation):
             found, more = _scan(given, equation.params)
         else:
             names = list(dict.fromkeys(v for v in equation.invars if not hasattr(v, "val")))

@@ -185,11 +185,18 @@ def _round(x: Array, *, rounding_method: Any, **_: Any) -> Array:
     return each(np.rint, x) if rounding_method else each(np.trunc, away)
 
 
-def _scan(
-    *values: Array, jaxpr: Any, length: int, reverse: bool, num_consts: int, num_carry: int, **_: Any
-) -> list[Array]:
+def scan_sizes(params: dict[str, Any]) -> tuple[int, int]:
+    """How many of a scan's inputs are constants, and how many are carried."""
+    if "ft_in" in params:  # in newer versions of JAX
+        constants, carried, _ = map(len, params["ft_in"].unpack())
+        return constants, carried
+    return params["num_consts"], params["num_carry"]
+
+
+def _scan(*values: Array, jaxpr: Any, length: int, reverse: bool, **params: Any) -> list[Array]:
     if not 0 < length <= MOST_TURNS:
         raise Untraceable(f"it has a loop of {length} turns")
+    num_consts, num_carry = scan_sizes(params)
     consts, carry, xs = values[:num_consts], values[num_consts:][:num_carry], values[num_consts + num_carry :]
     turns = []
     for i in range(length)[:: -1 if reverse else 1]:
@@ -313,6 +320,8 @@ def _apply(equation: Any, values: list[Array]) -> Sequence[Any]:
     if (body := body_of(equation)) is not None:
         searches = params.get("name") == "searchsorted" and len(values) == 2 and values[0].ndim == 1
         return _search(body, *values) if searches else run(body, values)
+    if type(search := params.get("_prim")).__name__ == "SearchSorted" and values[0].ndim == 1:
+        return [tables.searchsorted(values[0], values[1], search.side)]  # type: ignore[union-attr]
     if name not in RULES:
         raise Untraceable(f"JAX's `{name}` has no compiled form")
     result = equation.outvars[0].aval

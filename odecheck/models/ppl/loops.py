@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
+from odecheck.models.ppl.jax_symbols import scan_sizes
 from odecheck.models.ppl.live import Loops
 from odecheck.solvers.user_lines import innermost
 
@@ -52,9 +53,11 @@ def of_jaxpr(jaxpr: Any, varying: Callable[[Any], bool] = lambda _: True) -> Loo
             found = of_jaxpr(body, lambda v, outer=outer: not drawn.isdisjoint(variables([outer.get(v)])))  # type: ignore[misc]
             size, stepping = size + found.size * params.get("length", 1), stepping + found.stepping
         if equation.primitive.name in ("scan", "while") and not has_marks(equation):
-            body = (params.get("body_jaxpr") or params["jaxpr"]).jaxpr
-            first = params.get("num_consts", params.get("body_nconsts", 0))
-            last = first + params.get("num_carry", len(body.invars))
+            body = params["body_jaxpr" if "body_jaxpr" in params else "jaxpr"]
+            body = getattr(body, "jaxpr", body)
+            first, last = params.get("body_nconsts", 0), len(body.invars)
+            if equation.primitive.name == "scan":
+                first, last = scan_sizes(params)[0], sum(scan_sizes(params))
             per_turn = zip(body.invars[last:], equation.invars[last:], strict=False)
             noise = [own for own, outside in per_turn if variables([outside]) and outside in drawn]
             states = [v for v in body.invars[first:last] if v.aval.dtype.kind == "f"]

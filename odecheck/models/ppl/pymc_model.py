@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import takewhile
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,7 +26,7 @@ from odecheck.models.ppl.live import Changes, Live, Loops, Run, Source
 from odecheck.models.ppl.pymc_ode import PymcOde
 from odecheck.models.ppl.scipy_calls import ScipyCalls
 from odecheck.models.ppl.solves import Mode, Output, Solves
-from odecheck.models.ppl.tensor_graph import Batched, Function, in_order, performed
+from odecheck.models.ppl.tensor_graph import Batched, Function, body_of, in_order, performed
 from odecheck.models.user_code import calling
 from odecheck.solvers.user_lines import innermost
 
@@ -47,6 +49,10 @@ def _frozen(inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
     return graph
 
 
+def _is_not_ours(frame: Any) -> bool:
+    return Path(frame[0]).parent != Path(__file__).parent
+
+
 def _of_graph(nodes: Sequence[Any], varying: Sequence[Any]) -> Loops:
     def step(node: Any) -> loops.Step:
         adds = (
@@ -59,7 +65,8 @@ def _of_graph(nodes: Sequence[Any], varying: Sequence[Any]) -> Loops:
     drawn = loops.following(list(map(step, nodes)), varying)
     for node in nodes:
         if isinstance(op := node.op, Scan) and not drawn.isdisjoint(node.inputs):
-            body, given = op.fgraph.toposort(), op.inner_inputs
+            graph = body_of(op)
+            body, given = graph.toposort(), list(graph.inputs)
             inside = _of_graph(body, given)
             known = node.inputs[0] not in drawn and not any(
                 x.owner is None and not isinstance(x, Constant)
@@ -76,9 +83,11 @@ def _of_graph(nodes: Sequence[Any], varying: Sequence[Any]) -> Loops:
                 list(map(step, body)), [*op.inner_mitsot(given), *op.inner_sitsot(given)], noise
             ):
                 traces = (
-                    trace for x in (*op.inner_outputs, *node.outputs) for trace in getattr(x.tag, "trace", ())
+                    trace for x in (*graph.outputs, *node.outputs) for trace in getattr(x.tag, "trace", ())
                 )
-                stepping.append(innermost((frame[0], frame[1]) for trace in traces for frame in trace[::-1]))
+                # A copy that we made has our own caller in its trace.
+                frames = (frame for trace in traces for frame in takewhile(_is_not_ours, trace[::-1]))
+                stepping.append(innermost((frame[0], frame[1]) for frame in frames))
     return Loops(size, stepping)
 
 

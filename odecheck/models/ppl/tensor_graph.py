@@ -26,6 +26,11 @@ def in_order(inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
     return FunctionGraph(list(inputs), list(outputs), clone=True)
 
 
+def body_of(scan: Any) -> Any:
+    """PyTensor 3 keeps it frozen."""
+    return scan.fgraph.unfreeze() if hasattr(scan.fgraph, "unfreeze") else scan.fgraph
+
+
 def performed(node: Any) -> Function:
     """The node's own Python implementation."""
     node = node.clone_with_new_inputs([x.clone() for x in node.inputs], strict=False)
@@ -147,7 +152,8 @@ class _Loop:
             *(len(x) > 1 for x in constants),
         )
         if varying not in self._bodies:
-            self._bodies[varying] = Batched(op.inner_inputs, op.inner_outputs, self._special, varying)
+            graph = body_of(op)
+            self._bodies[varying] = Batched(graph.inputs, graph.outputs, self._special, varying)
         body, others = self._bodies[varying], []
         past = [
             (buffer, tap - min(taps))

@@ -160,7 +160,7 @@ def halves(n):
 
 def test_a_loop_beside_a_call_is_not_passed_over():
     assert "--refine n" in faults(bound(halves, {"n": 4}))[0].remedy
-    assert "test_pymc.py, line" in faults(bound(halves(4)))[0].reason
+    assert "steps a state" in faults(bound(halves(4)))[0].reason
     refined = bound(halves, {"n": 4}, refine=("n",))
     assert np.abs(refined.accurate(flat(), 2**14).log_density - exact_density(**flat())).max() < 0.01
 
