@@ -54,12 +54,17 @@ class JaxRuns:
         )
 
     @contextmanager
-    def hooked(self) -> Iterator[None]:
+    def in_precision(self) -> Iterator[None]:
         with ExitStack() as stack:
             # Globally too, as callbacks may run on other threads.
             stack.callback(jax.config.update, "jax_enable_x64", _global_x64())
             jax.config.update("jax_enable_x64", self._double)
             stack.enter_context(jax.enable_x64(self._double))
+            yield
+
+    @contextmanager
+    def hooked(self) -> Iterator[None]:
+        with self.in_precision(), ExitStack() as stack:
             stack.enter_context(_traces((self._token, self._key())))
             stack.enter_context(swapped(ode.odeint, partial(jax_calls.odeint, self._callbacks)))
             if "diffrax" in sys.modules:

@@ -58,14 +58,19 @@ def _by_name(function: Callable[..., Any], data: Data) -> dict[str, Any]:
 
 def built(function: Callable[..., Any], data: Data) -> Any:
     """What a function of the data returns, or its `Source` if it is a live model."""
-    live = {"pymc", "numpyro"} & sys.modules.keys()
+    count = getattr(getattr(function, "__code__", None), "co_argcount", 1)
     # A function that builds an odecheck.Model takes all the data as its one argument.
-    with suppress(InputError) if live else nullcontext(), suppress(_Samples):
+    try:
         with calling("`model(data)`"), _until_a_site():
-            takes_data = getattr(getattr(function, "__code__", None), "co_argcount", 1) > 0
-            found = function(data) if takes_data else function()
+            found = function(data) if count else function()
         if not _is_pymc(found):
             return found
+    except _Samples:
+        pass
+    except InputError:
+        first = next(iter(inspect.signature(function).parameters), None)
+        if sys.modules.keys().isdisjoint({"pymc", "numpyro"}) or (count == 1 and first not in data):
+            raise
     arguments = _by_name(function, data)
     with suppress(_Samples):
         with calling("`model`"), _until_a_site():

@@ -3,7 +3,7 @@
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from functools import partial
 from itertools import takewhile
 from pathlib import Path
@@ -109,7 +109,8 @@ class PymcModel(Live):
 
     def _model(self, changes: Changes) -> Any:
         def build() -> Any:
-            with calling("`model`"), self.source.changed(changes) as arguments:
+            precision = self._jax().in_precision() if "jax" in sys.modules else nullcontext()
+            with calling("`model`"), precision, self.source.changed(changes) as arguments:
                 return self.source.model(**arguments)
 
         return self.made(("model", changes), build) if changes else self.source.built
