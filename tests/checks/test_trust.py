@@ -1,5 +1,8 @@
 """Gaps that must not be taken for solver error, and gaps that must not be taken for slips."""
 
+import runpy
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from known import TIMES, Problem
@@ -54,3 +57,10 @@ def test_time_may_run_backwards():
     np.testing.assert_allclose(
         audit(fit, model).log_ratio, audit(fit, DECAY.model(EULER)).log_ratio, atol=1e-6
     )
+
+
+def test_a_stan_fit_is_replayed_as_stans_though_its_solver_is_called_other(fixtures):
+    fit, model = fixtures / "tmdd/fit.nc", runpy.run_path(str(fixtures / "tmdd/model.py"))["model"]
+    unnamed = audit(fit, lambda data: replace(model(data), log_prior=None, solver=Solver("other", tol=0.02)))
+    assert unnamed.baseline == "replay"
+    assert np.std(unnamed.log_ratio.values - audit(fit, model).log_ratio.values) < 0.01

@@ -198,13 +198,13 @@ class OdeTarget(Target):
     def under(self, draws: Draws, solver: Solver) -> Evaluation:
         return self._replayed(draws, solver, step_limit(solver))
 
-    def _replayed(self, draws: Draws, solver: Solver, limit: int | None) -> Evaluation:
+    def _replayed(self, draws: Draws, solver: Solver, limit: int | None, saved: bool = False) -> Evaluation:
         systems = [group.system for own in self._groups(draws) for group in own]
         similar = like(solver)
         options = [solver, similar] if similar else [solver]
         runs = (one for one in options if not any(why_no_run(system, one) for system in systems))
         setting = next(runs, None) or Solver("scipy:BDF", rtol=solver.rtol, atol=solver.atol)
-        _, sensitivities, coupling = self._replay
+        sensitivities, coupling = self._replay.sensitivities and not saved, self._replay.coupling
         run = partial(replay, solver=setting, sensitivities=sensitivities, coupling=coupling, limit=limit)
         return self._evaluate(draws, lambda _, system, batch: run(system, batch))
 
@@ -216,9 +216,7 @@ class OdeTarget(Target):
         )
 
     def as_saved(self, draws: Draws) -> Evaluation:
-        return self._evaluate(
-            draws, lambda _, system, batch: replay(system, batch, self.solver, sensitivities=False)
-        )
+        return self._replayed(draws, self.solver, None, saved=True)
 
     def log_prior(self, draws: Draws) -> Array:
         n = count(draws)
