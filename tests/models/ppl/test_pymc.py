@@ -196,3 +196,18 @@ def test_a_real_fit_is_corrected_here_and_on_workers(tmp_path):
     assert "solve_ivp(" in odecheck.advise(fit, model).paste
     model.set_data("readings", OBSERVED + 0.01)
     assert "other values for" in odecheck.audit(fit, model).reason
+
+
+def test_ctrl_c_leaves_no_hook_behind():
+    pressed, code = [], solve_ivp.__code__
+
+    def solve(a, k):
+        if pressed:
+            raise KeyboardInterrupt
+        return interpolated(a, k)
+
+    target = bound(model_of(Solve(solve)))
+    pressed.append(True)
+    with pytest.raises(KeyboardInterrupt):
+        target.accurate(flat(), 1e-8)
+    assert solve_ivp.__code__ is code
