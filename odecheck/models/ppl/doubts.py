@@ -152,21 +152,17 @@ def of_loops(
     for name in counts_first[:MOST_ARGUMENTS]:
         with suppress(InputError, ValueError, TypeError):  # it is a size, which the data must match
             changes = [((name, finer(scalars[name], 2**k)),) for k in (1, 2, 3)]
-            if live.loops(changes[0]).size <= own.size and not (
-                own.stepping and isinstance(scalars[name], float) and scalars[name] < 1
-            ):
+            lengthens = live.loops(changes[0]).size > own.size
+            may_be_tolerance = own.stepping and isinstance(scalars[name], float) and scalars[name] < 1
+            if not (lengthens or may_be_tolerance):
                 continue
             first, *finer_ = (density(change) for change in ((), *changes))
             moved, (before, last) = (
                 effect_of(finer_[-1], first),
                 (effect_of(finer_[k + 1], finer_[k]) for k in (0, 1)),
             )
-            if (
-                not last < max(0.7 * before, 1e-5)
-                or not moved > 0
-                or live.loops(changes[0]).size <= own.size
-                and not last < 0.4 * before
-            ):
+            converges = last < max(0.7 * before, 1e-5) and (lengthens or last < 0.4 * before)
+            if not (converges and moved > 0):
                 continue
             explained = True
             if moved > MATTERS:

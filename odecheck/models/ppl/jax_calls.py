@@ -10,6 +10,7 @@ import numpy as np
 from odecheck.arrays import Array
 from odecheck.models.ppl.jax_field import Callbacks, Field
 from odecheck.models.ppl.jax_marks import marked
+from odecheck.models.ppl.solves import Solves
 from odecheck.solvers.setting import Solver
 from odecheck.solvers.user_lines import current_line
 
@@ -19,6 +20,18 @@ ENDLESS = 2_000_000  # steps
 def number(value: Any) -> float | None:
     """A setting as the user typed it, before any float32."""
     return float(f"{value:.6g}") if np.isfinite(value) and value > 0 else None
+
+
+def _tightened(solves: Solves, line: str, single: bool) -> tuple[float, float, float]:
+    """rtol, atol and the longest step, where the user's library stands in for the reference."""
+    mode = solves.mode
+    assert mode.accuracy is not None
+    tolerance = max(mode.accuracy, 3e-7 if single else 1e-13)
+    return (
+        tolerance,
+        1e-6 * tolerance,
+        solves.step_limits.get(line, np.inf) / (7.3 if mode.independent else 1),
+    )
 
 
 class Call:
@@ -35,6 +48,7 @@ class Call:
             self.solves.fallbacks.setdefault(self.line, "its states are complex")
         if self.solves.differentiated:
             self.solves.fallbacks.setdefault(self.line, "the model takes a derivative of its solution")
+        self.single = bool(self.field.y0.real.dtype == np.float32)
         self.accurate = self.solves.mode.accuracy is not None
         self.replaced = self.accurate and self.line not in self.solves.fallbacks
         self.other = self.solves.mode.settings.get(self.line)
@@ -54,7 +68,7 @@ class Call:
 
     def numbers(self) -> tuple[Any, ...]:
         """rtol, atol, the fixed or longest step, and the step limit. They change with no new compilation."""
-        solves, line, single = self.solves, self.line, self.field.y0.real.dtype == np.float32
+        solves, line, single = self.solves, self.line, self.single
 
         def now(_: Any) -> Array:
             mode = solves.mode
@@ -62,9 +76,7 @@ class Call:
                 other = mode.settings[line]
                 step = other.step_size or other.max_step or np.inf
                 return np.array([other.rtol or 0, other.atol or 0, step, other.max_steps or ENDLESS])
-            tolerance = max(mode.accuracy, 3e-7 if single else 1e-13)
-            step = solves.step_limits.get(line, np.inf) / (7.3 if mode.independent else 1)
-            return np.array([tolerance, 1e-6 * tolerance, step, ENDLESS])
+            return np.array([*_tightened(solves, line, single), ENDLESS])
 
         rtol, atol, *rest = self.callbacks.call(now, jax.ShapeDtypeStruct((4,), self.t0.dtype))
         if self.accurate:
@@ -117,10 +129,8 @@ def odeint(
         solves.solvers.setdefault(
             line, Solver("jax:odeint", rtol=options.get("rtol"), atol=options.get("atol"))
         )
-        assert solves.mode.accuracy is not None
-        tolerance = max(solves.mode.accuracy, 3e-7 if call.field.y0.real.dtype == np.float32 else 1e-13)
-        step = solves.step_limits.get(line, np.inf) / (7.3 if solves.mode.independent else 1)
-        options = {"rtol": tolerance, "atol": 1e-6 * tolerance, "hmax": step, "mxstep": ENDLESS}
+        rtol, atol, step = _tightened(solves, line, call.single)
+        options = {"rtol": rtol, "atol": atol, "hmax": step, "mxstep": ENDLESS}
         y0 = call.field.unravel(call.field.y0 * call.field.examined(callbacks, call.t0, call.t1))
     elif other := call.other:
         options = {
