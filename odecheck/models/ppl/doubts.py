@@ -1,10 +1,8 @@
 """What may be amiss with a live model, beyond the solves that were replaced."""
 
-import sys
-from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from types import FrameType
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -12,89 +10,12 @@ from odecheck.arrays import Array
 from odecheck.errors import InputError, listing
 from odecheck.findings import Check, Fault, Finding, Note
 from odecheck.fits.fit import Fit
-from odecheck.models.ppl.live import Changes, Live, Run
+from odecheck.models.ppl.live import Changes, Live, Loop, Loops, Run
 from odecheck.models.ppl.solves import Solves
-from odecheck.models.ppl.swap import in_hook
 from odecheck.models.refinement import MATTERS, effect_of, finer
-from odecheck.solvers.user_lines import current_line
 
-# Modules with numerics of their own.
-FOREIGN = (
-    *(
-        "sunode",
-        "sksundae",
-        "scikits.odes",
-        "scikits_odes",
-        "numbalsoda",
-        "nbkode",
-        "CyRK",
-        "heyoka",
-        "assimulo",
-    ),
-    *(
-        "roadrunner",
-        "amici",
-        "casadi",
-        "torchdiffeq",
-        "torchode",
-        "probdiffeq",
-        "diffeqpy",
-        "jitcode",
-        "jitcdde",
-    ),
-    *("ddeint", "sdeint", "optimistix", "jaxopt", "quadax", "diffrax._solver", "scipy.optimize._minpack_py"),
-    *("scipy.optimize._root", "scipy.optimize._zeros_py", "scipy.integrate._ode", "scipy.integrate._bvp"),
-    *("scipy.integrate._ivp.base", "scipy.integrate._quadpack_py"),
-)
-MOST_ARGUMENTS = 8
+MOST_ARGUMENTS = 32
 SAME = "Give the very model and data that the fit was sampled with."
-
-
-@contextmanager
-def watching(found: dict[str, str]) -> Iterator[None]:
-    """Fill `found` with the other solver libraries that are called, and where."""
-    modules = {
-        id(vars(module)): name
-        for name, module in list(sys.modules.items())
-        if name.startswith(FOREIGN) and name != "scipy.integrate._odepack_py" and hasattr(module, "__dict__")
-    }
-
-    def watch(frame: FrameType, event: str, _: Any) -> None:
-        name = modules.get(id(frame.f_globals))
-        if (
-            name
-            and not in_hook()
-            and not frame.f_code.co_name.startswith(("_", "<"))
-            and (line := current_line())
-        ):
-            found.setdefault(
-                name.partition("._")[0].partition(".")[0]
-                if not name.startswith("scipy")
-                else name.partition("._")[0],
-                line,
-            )
-
-    before = sys.gettrace()
-    sys.settrace(watch)
-    try:
-        yield
-    finally:
-        sys.settrace(before)
-
-
-def of_libraries(found: dict[str, str], as_written: Collection[str], refined: bool) -> list[Finding]:
-    left = {name: line for name, line in found.items() if name not in as_written}
-    if not left:
-        return []
-    name, line = next(iter(left.items()))
-    reason = f"The model calls {name} at {line}, whose numerics odecheck cannot replace."
-    if refined and len(left) == 1:
-        return [Note(f"{reason} They are audited as far as --refine tightens them.")]
-    remedy = (
-        "Make its accuracy an argument of the model, and name that with --refine; or, if its error cannot "
-        f"matter, add --as-written {name}."
-    )
-    return [Fault("reference", "own_solver", reason, remedy)]
 
 
 def of_fallbacks(solves: Solves) -> list[Finding]:
@@ -139,32 +60,42 @@ def of_stored(live: Live, fit: Fit, rows: Array, run: Run, unchanged: Sequence[s
     return []
 
 
+def _left(own: Loops, changed: Loops) -> list[Loop]:
+    """The stepping loops that a change does not reach."""
+    return list((Counter(own.stepping) & Counter(changed.stepping)).elements())
+
+
 def of_loops(
     live: Live, density: Callable[[Changes], Array], refined: Collection[str], as_written: Collection[str]
 ) -> list[Finding]:
-    """Arguments that lengthen the model's loops are judged by what refining them does."""
-    own, explained, findings = live.loops(()), bool(refined), list[Finding]()
-    scalars = {n: x for n, x in live.source.scalars(constants=bool(own.stepping)).items() if n not in refined}
-    explained |= not scalars.keys().isdisjoint(as_written)
-    counts_first = sorted(
-        scalars.keys() - set(as_written), key=lambda name: (not isinstance(scalars[name], int), name)
-    )
-    for name in counts_first[:MOST_ARGUMENTS]:
+    """Arguments that change the model's loops are judged by what refining them does.
+
+    A loop that steps a state must be reached by an argument that is refined, harmless or left as written.
+    """
+    own, findings = live.loops(()), list[Finding]()
+    scalars = live.source.scalars(constants=bool(own.stepping))
+    named = {*refined, *as_written}
+    names = sorted(scalars, key=lambda n: (n not in named, isinstance(scalars[n], float), n))
+    settled: Changes = ()
+    for name in names[:MOST_ARGUMENTS]:
+        is_size = not isinstance(scalars[name], int)
+        if not own.stepping and name in named:
+            continue
         with suppress(InputError, ValueError, TypeError):  # it is a size, which the data must match
             changes = [((name, finer(scalars[name], 2**k)),) for k in (1, 2, 3)]
-            lengthens = live.loops(changes[0]).size > own.size
-            may_be_tolerance = own.stepping and isinstance(scalars[name], float) and scalars[name] < 1
-            if not (lengthens or may_be_tolerance):
+            changed = live.loops(changes[0])
+            if name in named:
+                settled += changes[0]
+                continue
+            lengthens, reaches = changed.size > own.size, len(_left(own, changed)) < len(own.stepping)
+            if not (lengthens or (reaches and is_size and scalars[name] < 1)):
                 continue
             first, *finer_ = (density(change) for change in ((), *changes))
-            moved, (before, last) = (
-                effect_of(finer_[-1], first),
-                (effect_of(finer_[k + 1], finer_[k]) for k in (0, 1)),
-            )
-            converges = last < max(0.7 * before, 1e-5) and (lengthens or last < 0.4 * before)
-            if not (converges and moved > 0):
+            moved = effect_of(finer_[-1], first)
+            before, last = (effect_of(finer_[k + 1], finer_[k]) for k in (0, 1))
+            # Halving any constant of the model converges too, but only to first order.
+            if not (moved > 0 and last < max(0.7 * before, 1e-5) and (lengthens or last < 0.4 * before)):
                 continue
-            explained = True
             if moved > MATTERS:
                 reason = (
                     f"The model has numerics of its own. Refining `{name}` moves the log density by "
@@ -175,17 +106,13 @@ def of_loops(
                     f"--as-written {name}."
                 )
                 return [Fault("reference", "own_solver", reason, remedy)]
-            findings.append(
-                Check(
-                    "reference",
-                    "own_loops",
-                    True,
-                    f"refining `{name}` moves the log density by only {moved:.1g}",
-                )
-            )
-    places = (line or "the model's scan" for line in own.stepping)
-    lines = [line for line in places if line.rpartition(" ")[2] not in as_written]
-    if lines and not explained:
+            settled += changes[0]
+            detail = f"refining `{name}` moves the log density by only {moved:.1g}"
+            findings.append(Check("reference", "own_loops", True, detail))
+    if untried := names[MOST_ARGUMENTS:]:
+        findings.append(Note(f"{listing(untried, 3)} were not tried for numerics of the model's own."))
+    places = (loop.line or "the model's scan" for loop in _left(own, live.loops(settled) if settled else own))
+    if lines := [line for line in places if line.rpartition(" ")[2] not in as_written]:
         reason = f"The loop at {lines[0]} steps a state as a solver does, and its count cannot be changed."
         remedy = (
             "Make the count an argument of the model and --refine it; or, if it is part of the model, add "

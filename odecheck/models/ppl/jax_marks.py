@@ -9,6 +9,7 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 from odecheck.models.ppl.jax_symbols import body_of, scan_sizes
+from odecheck.models.ppl.loops import inner
 
 Marked = list[tuple[Any, Sequence[Any]]]  # a label, and the values that were marked with it
 
@@ -36,13 +37,6 @@ batching.primitive_batchers[_mark] = _batched
 def marked(label: Any, *values: Any) -> Any:
     """The last of `values`, which must be used."""
     return _mark.bind(*map(jnp.asarray, values), label=label)[-1]
-
-
-def inner(equation: Any) -> list[Any]:
-    values = (
-        x for value in equation.params.values() for x in (value if isinstance(value, tuple) else [value])
-    )
-    return [getattr(x, "jaxpr", x) for x in values if hasattr(x, "eqns")]
 
 
 def has_marks(equation: Any) -> bool:

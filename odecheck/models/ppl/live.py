@@ -25,9 +25,17 @@ class Run(NamedTuple):
     outputs: list[Output]
 
 
+class Loop(NamedTuple):
+    """Equal for two values of an argument unless that argument reaches it."""
+
+    line: str
+    size: int
+    constants: frozenset[Any]  # the numbers that it uses and that no draw changes
+
+
 class Loops(NamedTuple):
     size: int  # of the model's graph, with every turn of its loops
-    stepping: list[str]  # the lines of loops that step a state as a solver does
+    stepping: list[Loop]  # those that step a state as a solver does
 
 
 @dataclass(frozen=True, eq=False)

@@ -80,7 +80,7 @@ def built(function: Callable[..., Any], data: Data) -> Any:
 
 
 def bind(model: Any, pilot: Pilot, data: Data, choices: Choices) -> Target:
-    from odecheck.models.ppl import doubts, settings
+    from odecheck.models.ppl import foreign, settings
     from odecheck.models.ppl.live import Live
     from odecheck.models.ppl.solves import Mode, Solves
     from odecheck.models.ppl.target import REFINE, LiveTarget
@@ -91,14 +91,14 @@ def bind(model: Any, pilot: Pilot, data: Data, choices: Choices) -> Target:
         raise InputError(
             "Leave out --solver and its settings for a PyMC or NumPyro model: they are read from its calls."
         )
-    solves, fit, foreign = Solves(reference_name(choices.reference)), pilot.fit, dict[str, str]()
+    solves, fit, uses = Solves(reference_name(choices.reference)), pilot.fit, foreign.Uses()
     enabled = "jax" not in sys.modules or sys.modules["jax"].config.jax_enable_x64
     live: Live
     if source.built is None:
         from odecheck.models.ppl.numpyro_model import NumPyroModel
 
         single = precision_of(fit.values(name, pilot.rows) for name in fit.smallest()[:4]).single
-        with doubts.watching(foreign):
+        with foreign.watching(uses):
             live = NumPyroModel(source, solves, pilot, double=not single)
     else:
         from odecheck.models.ppl.pymc_model import PymcModel
@@ -107,19 +107,19 @@ def bind(model: Any, pilot: Pilot, data: Data, choices: Choices) -> Target:
     draws = {name: pilot[name] for name in live.latent}
     live.run(draws, Mode(1e-8))
     if source.built is not None:
-        with doubts.watching(foreign):
+        with foreign.watching(uses):
             live.run({name: x[:2] for name, x in draws.items()}, Mode(1e-8))
     if solves.fallbacks:  # for which we call it ourselves
-        foreign.pop("diffrax", None)
+        uses.pop("diffrax", None)
     if choices.refine:
-        return settings.RefinedTarget(live, pilot, choices, foreign)
+        return settings.RefinedTarget(live, pilot, choices, uses)
     if not solves.solvers:
         others = "".join(
-            f" It calls {name} at {line}, which odecheck cannot replace." for name, line in foreign.items()
+            f" It calls {name} at {use.line}, which odecheck cannot replace." for name, use in uses.items()
         )
         raise InputError(
             "No call of diffrax, JAX's `odeint`, `pm.ode` or SciPy's `solve_ivp` or `odeint` was found in "
             f"the model.{others} {REFINE}"
         )
     adjustable = any(solver.name != "pymc:ode" for solver in solves.solvers.values())
-    return (settings.LibraryTarget if adjustable else LiveTarget)(live, pilot, choices, foreign)
+    return (settings.LibraryTarget if adjustable else LiveTarget)(live, pilot, choices, uses)

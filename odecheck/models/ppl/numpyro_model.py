@@ -161,6 +161,4 @@ class NumPyroModel(Live):
         self.solves.begin(_ANY)
         self._runs.variant = changes
         with self._runs.hooked(), self._runs.tracing():
-            return loops.of_jaxpr(
-                jax.make_jaxpr(partial(self._density, changes))(*shaped(self._example)).jaxpr
-            )
+            return loops.of_traced(jax.make_jaxpr(partial(self._density, changes))(*shaped(self._example)))

@@ -17,12 +17,12 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, graph_replace, rewrite_graph
 from pytensor.graph.rewriting.basic import MergeOptimizer, in2out
 from pytensor.scan.op import Scan
-from pytensor.tensor import TensorType
+from pytensor.tensor import TensorConstant, TensorType
 
 from odecheck.arrays import Array, Draws, count
 from odecheck.errors import InputError
 from odecheck.models.ppl import loops
-from odecheck.models.ppl.live import Changes, Live, Loops, Run, Source
+from odecheck.models.ppl.live import Changes, Live, Loop, Loops, Run, Source
 from odecheck.models.ppl.pymc_ode import PymcOde
 from odecheck.models.ppl.scipy_calls import ScipyCalls
 from odecheck.models.ppl.solves import Mode, Output, Solves
@@ -53,21 +53,31 @@ def _is_not_ours(frame: Any) -> bool:
     return Path(frame[0]).parent != Path(__file__).parent
 
 
-def _of_graph(nodes: Sequence[Any], varying: Sequence[Any]) -> Loops:
-    def step(node: Any) -> loops.Step:
-        adds = (
-            type(getattr(node.op, "scalar_op", None)).__name__ in ("Add", "Sub")
-            and "float" in node.outputs[0].dtype
-        )
-        return loops.Step(adds, node.inputs, node.outputs)
+def _constants(node: Any) -> loops.Constants:
+    own = (loops.number(x.data) for x in node.inputs if isinstance(x, TensorConstant))
+    inside = body_of(node.op).toposort() if isinstance(node.op, Scan) else ()
+    return frozenset().union(*own, *map(_constants, inside))
 
-    size, stepping = len(nodes), list[str]()
-    drawn = loops.following(list(map(step, nodes)), varying)
+
+def _step(node: Any) -> loops.Step:
+    kind = type(getattr(node.op, "scalar_op", None)).__name__
+    adds = kind in ("Add", "Sub") and "float" in node.outputs[0].dtype
+    return loops.Step(adds, node.inputs, node.outputs, _constants(node))
+
+
+def _of_graph(nodes: Sequence[Any], varying: Sequence[Any], around: loops.Constants) -> Loops:
+    """`around` are the constants that an enclosing loop is given."""
+    size, stepping, steps = len(nodes), list[Loop](), list(map(_step, nodes))
+    drawn = loops.following(steps, varying)
+    fixed = loops.fixed(steps, drawn, {})
     for node in nodes:
         if isinstance(op := node.op, Scan) and not drawn.isdisjoint(node.inputs):
             graph = body_of(op)
             body, given = graph.toposort(), list(graph.inputs)
-            inside = _of_graph(body, given)
+            outside = around.union(
+                *(loops.number(x.data) if isinstance(x, TensorConstant) else fixed[x] for x in node.inputs)
+            )
+            inside = _of_graph(body, given, outside)
             known = node.inputs[0] not in drawn and not any(
                 x.owner is None and not isinstance(x, Constant)
                 for x in pytensor.graph.ancestors([node.inputs[0]])
@@ -80,14 +90,15 @@ def _of_graph(nodes: Sequence[Any], varying: Sequence[Any]) -> Loops:
                 if outer in drawn
             ]
             if loops.steps_a_state(
-                list(map(step, body)), [*op.inner_mitsot(given), *op.inner_sitsot(given)], noise
+                list(map(_step, body)), [*op.inner_mitsot(given), *op.inner_sitsot(given)], noise
             ):
                 traces = (
                     trace for x in (*graph.outputs, *node.outputs) for trace in getattr(x.tag, "trace", ())
                 )
                 # A copy that we made has our own caller in its trace.
                 frames = (frame for trace in traces for frame in takewhile(_is_not_ours, trace[::-1]))
-                stepping.append(innermost((frame[0], frame[1]) for frame in frames))
+                line = innermost((frame[0], frame[1]) for frame in frames)
+                stepping.append(Loop(line, turns * inside.size, outside | _constants(node)))
     return Loops(size, stepping)
 
 
@@ -265,7 +276,7 @@ class PymcModel(Live):
     def loops(self, changes: Changes) -> Loops:
         graph = self._graph("density", self._density, changes)
         nodes = graph.toposort()
-        found = _of_graph(nodes, graph.inputs)
+        found = _of_graph(nodes, graph.inputs, frozenset())
         for node in (node for node in nodes if type(node.op).__name__ == "JAXOp"):
             import jax
 
@@ -273,10 +284,7 @@ class PymcModel(Live):
             self._jax().variant = changes
             if all(None not in x.type.shape for x in node.inputs):
                 with self._jax().hooked(), self.source.changed(changes):
-                    inside = loops.of_jaxpr(
-                        jax.make_jaxpr(node.op.jax_func)(
-                            *(np.ones(x.type.shape, x.dtype) for x in node.inputs)
-                        ).jaxpr
-                    )
+                    ones = (np.ones(x.type.shape, x.dtype) for x in node.inputs)
+                    inside = loops.of_traced(jax.make_jaxpr(node.op.jax_func)(*ones))
                 found = Loops(found.size + inside.size, found.stepping + inside.stepping)
         return found

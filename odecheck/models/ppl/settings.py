@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from odecheck.arrays import Draws
+from odecheck.arrays import Draws, take
 from odecheck.errors import InputError, listing, suggestion
 from odecheck.findings import Check, Fault, Finding
+from odecheck.models.ppl import foreign
 from odecheck.models.ppl.live import Changes, Run
 from odecheck.models.ppl.solves import Mode
 from odecheck.models.ppl.target import LiveTarget
-from odecheck.models.refinement import BESIDE_REFINED, Refinement
+from odecheck.models.refinement import BESIDE_REFINED, Refinement, finer
 from odecheck.models.target import REMEDIES, Evaluation
 from odecheck.solvers.setting import Solver, family, line_to_paste
 
@@ -123,6 +124,11 @@ class RefinedTarget(LiveTarget):
 
     def _unchanged(self, sampled: Run) -> list[Finding]:
         return []
+
+    def _tightened(self) -> set[str]:
+        own, draws = self.ladder.own, take(self._few, slice(2))
+        assert own is not None
+        return foreign.tightened(lambda factor: self.run_at(draws, finer(own, factor)))
 
     def remedy(self, cause: str, checks: Sequence[Check] = ()) -> str:
         return REMEDIES[cause] if cause == "resample" else super().remedy(cause, checks)

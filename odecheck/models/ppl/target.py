@@ -12,7 +12,7 @@ from odecheck.errors import InputError, listing
 from odecheck.findings import Check, Fault, Finding
 from odecheck.models.choices import Choices
 from odecheck.models.draw import Pilot
-from odecheck.models.ppl import doubts
+from odecheck.models.ppl import doubts, foreign
 from odecheck.models.ppl.layout import Layout
 from odecheck.models.ppl.live import Changes, Live, Run
 from odecheck.models.ppl.solves import Mode
@@ -56,7 +56,7 @@ class LiveSpace:
 
 
 class LiveTarget(Target):
-    def __init__(self, live: Live, pilot: Pilot, choices: Choices, foreign: dict[str, str]) -> None:
+    def __init__(self, live: Live, pilot: Pilot, choices: Choices, uses: foreign.Uses) -> None:
         self._live, self._choices, fit = live, choices, pilot.fit
         self._few = few = {name: pilot[name][:: max(1, len(pilot.rows) // FEW)] for name in live.latent}
         rows = pilot.rows[:: max(1, len(pilot.rows) // FEW)]
@@ -78,7 +78,7 @@ class LiveTarget(Target):
         self._breakpoints = [found for one in references for found in one.breakpoints]
         self.fingerprint = sampled.density, accurate[-1].density, self.description
         self._doubts = doubts.of_stored(live, fit, rows, sampled, self._layout.unchanged)
-        self._doubts += doubts.of_libraries(foreign, choices.as_written, bool(choices.refine))
+        self._doubts += foreign.doubts(uses, choices.as_written, self._tightened() if uses else ())
         if all(np.array_equal(run.density, sampled.density, equal_nan=True) for run in accurate):
             self._doubts += self._unchanged(sampled)
         self._compare(sampled, accurate[-1])
@@ -90,6 +90,10 @@ class LiveTarget(Target):
         names += ["the model's own library"] * bool(solves.fallbacks)
         ladders = [reference.ladder for _, reference in solves.references.values()]
         self.ladder = replace(ladders[0] if ladders else Ladder(), reference=", ".join(dict.fromkeys(names)))
+
+    def _tightened(self) -> set[str]:
+        """The other libraries that the ladder reaches."""
+        return set()
 
     def _compare(self, sampled: Run, accurate: Run) -> None:
         """For what needs to know how each solve erred."""

@@ -200,6 +200,67 @@ def test_a_loop_beside_a_call_is_not_passed_over():
     assert np.abs(refined.accurate(flat(), 2**14).log_density - exact_density(**flat())).max() < 0.01
 
 
+def euler(rate, steps):
+    return jax.lax.scan(lambda x, _: (x - rate * TIMES / steps * x, None), jnp.ones(5), length=steps)[0]
+
+
+def by_fori(rate, steps):
+    return jax.lax.fori_loop(0, steps, lambda _, x: x - rate * TIMES / steps * x, jnp.ones(5))
+
+
+def by_series(rate, tolerance):
+    def add_term(state):
+        n, term, total = state
+        return n + 1, term * rate * TIMES / (n + 1), total + term
+
+    start = 0.0, jnp.ones(5), jnp.zeros(5)
+    return 1 / jax.lax.while_loop(lambda state: state[1].max() > tolerance, add_term, start)[2]
+
+
+@pytest.mark.parametrize("second", [euler, by_fori])
+@pytest.mark.parametrize(
+    "first, value, choices",
+    [
+        (euler, 4, {"refine": ("n",)}),
+        (euler, 4, {"as_written": ("n",)}),
+        (euler, 20_000, {}),
+        (jax.jit(by_fori), 4, {"refine": ("n",)}),
+        (jax.jit(by_series), 0.01, {"refine": ("n",)}),
+    ],
+)
+def test_an_argument_accounts_only_for_the_loops_that_it_reaches(first, value, choices, second):
+    def one(n):
+        model_of(lambda a, k: first(k / 2, n) * jitted(a, k / 2))()
+
+    def two(n):
+        model_of(lambda a, k: first(k / 4, n) * second(k / 4, 4) * jitted(a, k / 2))()
+
+    assert not faults(bound(one, {"n": value}, **choices))
+    assert "steps a state" in faults(bound(two, {"n": value}, **choices))[0].reason
+
+
+def test_two_loops_of_one_helper_are_refined_by_two_arguments():
+    def model(n, m):
+        model_of(lambda a, k: a * euler(k / 2, n) * euler(k / 2, m))()
+
+    assert "--refine n,m" in faults(bound(model, {"n": 4, "m": 4}, refine=("n",)))[0].remedy
+    assert not faults(bound(model, {"n": 4, "m": 4}, refine=("n", "m")))
+
+
+def test_a_count_is_found_among_many_arguments():
+    def model(**given):
+        def solve(a, k):
+            x = jnp.ones(5)
+            for _ in range(given["steps"]):
+                x -= k / 2 * TIMES / given["steps"] * x
+            return x * jitted(a, k / 2)
+
+        model_of(solve)()
+
+    data = {f"n{i}": 3 for i in range(12)} | {"steps": 4}
+    assert "--refine steps" in faults(bound(model, data))[0].remedy
+
+
 def test_a_random_walk_is_no_solver():
     def walk(a, k):
         return jax.lax.scan(lambda x, z: (x + 0.1 * (z - x), x), 0.0, a * TIMES)[1]

@@ -165,6 +165,51 @@ def test_a_loop_beside_a_call_is_not_passed_over():
     assert np.abs(refined.accurate(flat(), 2**14).log_density - exact_density(**flat())).max() < 0.01
 
 
+def euler(rate, n):
+    def step(x, rate):
+        return x - rate * TIMES / n * x
+
+    return pytensor.scan(step, None, [pt.ones(5)], [rate], n_steps=n, return_updates=False)[-1]
+
+
+@pytest.mark.parametrize("choices", [{"refine": ("n",)}, {"as_written": ("n",)}])
+def test_an_argument_accounts_only_for_the_loops_that_it_reaches(choices):
+    def one(n):
+        return model_of(lambda a, k: euler(k / 2, n) * SMOOTH["dense"](a, k / 2))
+
+    def two(n):
+        return model_of(lambda a, k: euler(k / 4, n) * euler(k / 4, 4) * SMOOTH["dense"](a, k / 2))
+
+    assert not faults(bound(one, {"n": 4}, **choices))
+    assert "steps a state" in faults(bound(two, {"n": 4}, **choices))[0].reason
+
+
+def by_ode_class(a, k, tolerance):
+    solver = integrate.ode(lambda t, y: -k * y).set_integrator("dopri5", rtol=tolerance, atol=tolerance)
+    solver.set_initial_value([a])
+    return np.array([solver.integrate(t)[0] for t in TIMES])
+
+
+def by_root(a, k, tolerance):
+    return optimize.brentq(lambda x: x**3 - a**3, 0, 9, xtol=0.1 * tolerance) * np.exp(-k * TIMES)
+
+
+@pytest.mark.parametrize("solve", [by_ode_class, by_root])
+def test_refine_accounts_for_a_library_only_if_it_reaches_it(solve):
+    def reached(tol):
+        return model_of(Solve(lambda a, k: solve(a, k, tol)))
+
+    def beside(n):
+        return model_of(lambda a, k: euler(k / 2, n) * Solve(lambda a, k: solve(a, k, 0.1))(a, k / 2))
+
+    def in_one_op(n):
+        return model_of(Solve(lambda a, k: solve(a * (1 - k / n) ** n * np.exp(k), k, 0.1)))
+
+    assert not faults(bound(reached, {"tol": 0.1}, refine=("tol",)))
+    for model in (beside, in_one_op):
+        assert "calls scipy." in faults(bound(model, {"n": 4}, refine=("n",)))[0].reason
+
+
 def test_transforms_are_the_librarys_own():
     with pm.Model() as model:
         a = pm.Gamma("a", 4, 2)
