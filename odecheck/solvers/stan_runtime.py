@@ -23,8 +23,9 @@ import numpy as np
 from odecheck.arrays import Array
 
 T = TypeVar("T")
-LOOPS_KEPT = "STANLI_STRUCTURED_LOOPS"  # unrolling many steps takes seconds and gigabytes
-NOT_IN_PLACE = "STANLI_NO_INPLACE"
+LOOPS_KEPT = "STANLI_STRUCTURED_LOOPS=1"  # unrolling many steps takes seconds and gigabytes
+LOOPS_UNROLLED = "STANLI_STRUCTURED_LOOPS=0"  # a kept loop whose body has sizes of its own is interpreted
+NOT_IN_PLACE = "STANLI_NO_INPLACE=1"
 _helper = ThreadPoolExecutor(1, "odecheck-stan")  # its thread starts with the first call
 
 
@@ -72,8 +73,8 @@ def objection(source: str) -> str | None:
 
 @contextmanager
 def _switched_on(options: Sequence[str]) -> Iterator[None]:
-    ours = [name for name in options if name not in os.environ]
-    os.environ.update(dict.fromkeys(ours, "1"))
+    ours = {name: value for name, value in (one.split("=") for one in options) if name not in os.environ}
+    os.environ.update(ours)
     try:
         yield
     finally:

@@ -25,6 +25,7 @@ from odecheck.models.stan.unused import random_call, without_outputs, without_un
 from odecheck.models.stan.upgrade import upgrade
 from odecheck.solvers.stan_runtime import (
     LOOPS_KEPT,
+    LOOPS_UNROLLED,
     NOT_IN_PLACE,
     StanError,
     StanModel,
@@ -36,8 +37,8 @@ USE_PYTHON = "Write the ODE and the likelihood as a model.py instead; `odecheck 
 _ABOUT_DATA = re.compile(r"prepare_data|MIR check|Variable:|dims|dimension|out of (range|bounds)")
 _LACKING = re.compile(r"unsupported|not supported|malformed|compile time|unknown function", re.I)
 
-# Without its generated quantities; with them; or with the density as the only one.
-Form = Literal["density", "whole", "generated"]
+# Without generated quantities, for gradients or for values; with them; or with the density as the only one.
+Form = Literal["density", "values", "whole", "generated"]
 # New values for data, by name, and new text for tokens of the source, by position.
 Change = tuple[tuple[str | int, Any], ...]
 Pass = Callable[[Tokens], Tokens]
@@ -241,7 +242,7 @@ class Program:
         if form not in self._forms:
             try:
                 self._forms[form] = self.tokens
-                if form != "density":
+                if form in ("whole", "generated"):
                     self._forms[form] = as_generated(self.tokens) if form == "generated" else self._whole()
             except parts.Unsupported:
                 self._forms[form] = None
@@ -266,6 +267,9 @@ class Program:
         program = self._edited(edits) if edits else self
         source, places = program._rendered(setting, form)
         options = [LOOPS_KEPT] if change or self.torsten else []
+        # Unrolled, Torsten's event loop can crash stanli in a gradient, or when it is given an x_r.
+        if self.torsten and not change and form != "density" and all(len(s.arrays) < 3 for s in self.torsten):
+            options = [LOOPS_UNROLLED]
         # It has lost an assignment to the result of a call that was wrapped.
         options += (
             [NOT_IN_PLACE]

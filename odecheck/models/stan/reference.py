@@ -101,7 +101,10 @@ class Reference:
                 continue
             if form == "density":
                 density[left] = [model.gradient(points[i])[0] for i in left]
-                left = left[~np.isnan(density[left]) & (len(wanted) > 0)]
+                left = left[~np.isnan(density[left])]
+                if not len(wanted):
+                    continue
+                model = self._program.model(setting, change, "values")
             rows = model.rows(points[left])
             values[:, left] = rows[:, wanted].T
             if form != "density":

@@ -221,7 +221,7 @@ class StanTarget(Target):
         return self._without_values(self._density(draws, setting))
 
     def as_saved(self, draws: Draws) -> Evaluation:
-        model = self._program.model()
+        model = self._program.model(form="values")
         rows = model.rows(np.array(self._parameters.points(draws)))
         return Evaluation(np.zeros(count(draws)), rows[:, self._columns].T, np.isnan(rows[:, 0]))
 

@@ -11,6 +11,8 @@ from odecheck.fits.data import read_data
 from odecheck.fits.read import read_fit
 from odecheck.models.choices import Choices
 from odecheck.models.load import load_target
+from odecheck.models.stan.program import Program
+from odecheck.models.stan.tokens import tokenise
 
 TIME = np.array([0, 1, 5, 11.0, 13, 30])
 CL = np.random.default_rng(0).lognormal(0.7, 0.05, (2, 100))
@@ -97,6 +99,15 @@ def test_a_steady_state_is_the_sum_of_all_earlier_doses(name, tmp_path):
 def test_solvers_without_events(call, tmp_path):
     path = program(tmp_path, f"append_col(pmx_ln_interpolate(0.5, {{0.0, 2}}, {{0.0, 400}}), {call})")
     assert_density(path, data(), [0], more=1.0)
+
+
+@pytest.mark.parametrize("name", ["general", "closed"])
+def test_a_long_loop_over_subjects_is_compiled(name, tmp_path):
+    """From 32 turns, stanli would keep the loop and interpret it, 50 times more slowly."""
+    subjects = f"rep_row_vector(0, 6); matrix[32, 6] x; for (j in 1:32) x[j] = {CALLS[name]}; mean_ = x[32]"
+    path, given = program(tmp_path, subjects), data(ss=data()["evid"])
+    assert_density(path, given, np.arange(12, -400, -12))
+    assert not Program(tokenise(path.read_text()), "model", given).model(form="generated").warning
 
 
 def test_closed_forms_have_no_solver_error_and_advice_is_torstens_own_call(tmp_path):

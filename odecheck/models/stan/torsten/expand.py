@@ -6,6 +6,7 @@ from functools import cache
 from importlib import resources
 
 from odecheck.errors import InputError
+from odecheck.models.stan.declarations import definitions, with_body
 from odecheck.models.stan.structure import body, functions, with_functions
 from odecheck.models.stan.substitutes import LIMIT
 from odecheck.models.stan.tokens import Tokens, closing, text_at, tokenise, written
@@ -101,6 +102,19 @@ def _call(site: Site, this: str) -> str:
     return f"({text}')" if site.transposed else text
 
 
+def _callees_first(tokens: Tokens) -> Tokens:
+    """Stan inlines only a function defined earlier. Given any other in a `while`, stanli corrupts memory."""
+    left: dict[str, Tokens] = {}
+    for start, name, _, end in definitions(tokens):
+        left.setdefault(tokens[name].text, []).extend(tokens[start:end])
+
+    def placed(name: str) -> Tokens:
+        own = left.pop(name, [])
+        return [token for word in own if word.text in left for token in placed(word.text)] + own
+
+    return with_body(tokens, "functions", [token for name in list(left) for token in placed(name)])
+
+
 def expanded(tokens: Tokens, allowed: Collection[str] = ()) -> Tokens:
     """A table with one of `EDGES` gives no density, unless that one is `allowed`."""
     found = list(sites(tokens))
@@ -123,7 +137,7 @@ def expanded(tokens: Tokens, allowed: Collection[str] = ()) -> Tokens:
         library += written(_filled(site.kind, _words(original, site, this, allowed)), site.name)
         end = closing(tokens, site.start + 1) + 1
         tokens = tokens[: site.start] + written(_call(site, this), site.name) + tokens[end:]
-    return without_unused_functions(with_functions(tokens, library))
+    return _callees_first(without_unused_functions(with_functions(tokens, library)))
 
 
 def stans_name(name: str) -> str:

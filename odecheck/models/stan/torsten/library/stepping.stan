@@ -11,6 +11,7 @@ matrix THIS_solve(int n, array[] real time, array[] real amt, array[] real rate,
     data array[] real tol, int limit) {
   int nt = size(time);
   int doses = nt + sum(addl);  // at most
+  int steady_rows = sum(ss);
   int parts = size(x_r) == 1 ? size(x_i) : size(x_r);
   real flaws = THIS_flaws(n, time, amt, rate, ii, evid, cmt, addl, ss, theta, biovar, tlag, x_r, parts);
   vector[2 * nt + 2 * doses] due = append_row(to_vector(time), rep_vector(1e300, nt + 2 * doses));
@@ -91,12 +92,14 @@ matrix THIS_solve(int n, array[] real time, array[] real amt, array[] real rate,
         y = THIS_advance(y, before, now, share .* flow, own, x_r[size(x_r) == 1 ? 1 : part],
             x_i[size(x_i) == 1 ? 1 : part], tol, limit);
       }
-      if (is_steady) {
-        inflow = rep_vector(0, n);
-        inflow[into] = 1;
-        trough = THIS_trough(n, now, inflow, share[into] * amt[from], rate[from], ii[from], own,
-            x_r[size(x_r) == 1 ? 1 : part], x_i[size(x_i) == 1 ? 1 : part], tol, limit);
-        y += trough;
+      if (steady_rows > 0) {  // known beforehand, so that most tables are built without the search
+        if (is_steady) {
+          inflow = rep_vector(0, n);
+          inflow[into] = 1;
+          trough = THIS_trough(n, now, inflow, share[into] * amt[from], rate[from], ii[from], own,
+              x_r[size(x_r) == 1 ? 1 : part], x_i[size(x_i) == 1 ? 1 : part], tol, limit);
+          y += trough;
+        }
       }
       if (acts && evid[from] == 2 && cmt[from] < 0) y[into] = 0;
       if (is_dose && rate[from] == 0) y[into] += share[into] * amt[from];
