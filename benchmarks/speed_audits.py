@@ -6,11 +6,13 @@ import runpy
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import speed_population
+import speed_torsten
 import stanli
 import xarray as xr
 
@@ -19,6 +21,7 @@ import odecheck
 FIXTURES = Path(__file__).resolve().parent.parent / "fixtures"
 TMDD_PY, TMDD_STAN = FIXTURES / "tmdd/model.py", FIXTURES / "tmdd/model.stan"
 POPULATION_PY = Path(speed_population.__file__)
+MAKE = runpy.run_path(str(FIXTURES / "make.py"))
 CHAINS = 4
 
 # A child's peak memory starts at that of its parent, so a small process does the measuring.
@@ -59,13 +62,21 @@ def _write_drawn(fit, draws, path):
     xr.DataTree.from_dict(groups).to_netcdf(path, engine="h5netcdf")
 
 
-def _sample_tmdd(path):
-    sample = runpy.run_path(str(FIXTURES / "make.py"))["sample_tmdd"]
+def _in_full(path, sample, *args, **options):
     start = time.process_time()
-    fit = sample(0.02, chains=CHAINS, warmup=2000, draws=2000)
+    fit = sample(*args, chains=CHAINS, **options)
     cpu = time.process_time() - start
     fit.to_netcdf(path, engine="h5netcdf")
     return cpu
+
+
+def _sample_tmdd(path):
+    return _in_full(path, MAKE["sample_tmdd"], 0.02, warmup=2000, draws=2000)
+
+
+def _sample_torsten(program, path):
+    data, truth = program.simulate()
+    return _in_full(path, MAKE["sample"], program.plain, data, inits=truth, warmup=1000, draws=1000)
 
 
 def _sample_population(path):
@@ -98,11 +109,16 @@ def _sample_population(path):
     return gradient * leapfrogs * CHAINS * 2000
 
 
+_SAMPLERS = {"tmdd": _sample_tmdd, "population": _sample_population} | {
+    name: partial(_sample_torsten, program) for name, program in speed_torsten.PROGRAMS.items()
+}
+
+
 def sampled(name, work):
     """The fit and what it cost. Both are kept in `work`, so that a section can be run again alone."""
     path, cost = work / f"{name}.nc", work / f"{name}.json"
     if not cost.exists():
-        cost.write_text(json.dumps({"tmdd": _sample_tmdd, "population": _sample_population}[name](path)))
+        cost.write_text(json.dumps(_SAMPLERS[name](path)))
     return Sampled(path, json.loads(cost.read_text()))
 
 

@@ -6,40 +6,13 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import speed_torsten
 import xarray as xr
 from arviz_base import from_dict, from_numpyro
-from speed_audits import FIXTURES, TMDD_STAN, best_cpu, command, sampled
+from speed_audits import FIXTURES, MAKE, TMDD_STAN, best_cpu, command, sampled
 
 import odecheck
 
-MAKE = runpy.run_path(str(FIXTURES / "make.py"))
-SUBJECTS = """
-functions {{
-  vector f(real t, vector y, {arguments}) {{
-    return [-p[1] * y[1], p[1] * y[1] - p[2] * y[2] / (50 + y[2])]';
-  }}
-}}
-data {{ int J; array[8] real ts; matrix[J, 8] obs; }}
-transformed data {{
-  array[9] real time = append_array({{0.0}}, ts), amt = append_array({{100.0}}, rep_array(0.0, 8));
-  array[9] real zero = rep_array(0.0, 9);
-  array[9] int none = rep_array(0, 9), evid = append_array({{1}}, rep_array(0, 8)), cmt = rep_array(1, 9);
-}}
-parameters {{ real<lower=0> ka, sigma, omega; real mu; vector[J] eta; }}
-model {{
-  [ka, 10 * sigma, 4 * omega] ~ lognormal(0, 0.5);
-  mu ~ normal(3, 1);
-  eta ~ normal(mu, omega);
-  for (j in 1:J) obs[j] ~ lognormal(log(to_vector({call})), sigma);
-}}"""
-PLAIN = SUBJECTS.format(
-    arguments="array[] real p", call="ode_rk45(f, [100, 0]', 0, ts, {ka, exp(eta[j])})[:, 2]"
-)
-TORSTEN = SUBJECTS.format(
-    arguments="array[] real p, array[] real x_r, array[] int x_i",
-    call="pmx_solve_rk45(f, 2, time, amt, zero, zero, evid, cmt, none, none, "
-    "{ka, exp(eta[j])}, 1e-6, 1e-6, 1000000)[2, 2:]",
-)
 GROWTH = """
 functions { vector f(real t, vector y, real r, real K) { return r * y .* (1 - y / K); } }
 data { array[12] real ts; vector[12] obs; real tol; }
@@ -109,23 +82,11 @@ def hard(work):
     for label, run in (runs | {"a rate for each minute": _minutes(work)}).items():
         yield _row(label, run.cpu, "TMDD, model.stan", plain, run.verdict)
     yield _repair()
-
-    from scipy.integrate import odeint
-
-    ts, etas = np.array([0.5, 1, 2, 3, 4, 6, 8, 12]), rng.normal(3, 0.25, 20)
-    exact = [
-        odeint(lambda y, t, v=v: [-y[0], y[0] - v * y[1] / (50 + y[1])], [100, 0], [0, *ts])[1:, 1]
-        for v in np.exp(etas)
-    ]
-    data = {"J": 20, "ts": ts, "obs": rng.lognormal(np.log(exact), 0.1)}
-    inits = {"ka": 1, "sigma": 0.1, "omega": 0.25, "mu": 3, "eta": etas}
-    fit, sampling = timed(
-        partial(MAKE["sample"], PLAIN, data, inits=inits, chains=2, warmup=1000, draws=1000)
-    )
-    fit.to_netcdf(work / "torsten.nc", engine="h5netcdf")
-    (work / "torsten.stan").write_text(TORSTEN)
-    run = command(work / "torsten.nc", work / "torsten.stan", work, repeats=1)
-    yield _row("Torsten, 20 subjects", run.cpu, "sampling in plain Stan", sampling, run.verdict)
+    for name, program in speed_torsten.PROGRAMS.items():
+        fit = sampled(name, work)
+        (work / "torsten.stan").write_text(program.torsten)
+        run = command(fit.path, work / "torsten.stan", work, repeats=1)
+        yield _row(f"Torsten, {program.label}", run.cpu, "sampling in plain Stan", fit.cpu, run.verdict)
 
 
 def live(work):
