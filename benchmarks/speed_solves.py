@@ -54,7 +54,7 @@ def _time(solve, as_array, truth, size):
     for tol in TOLERANCES:
         if (np.abs(as_array(solve(tol))[: len(truth)] - truth) / size).max() <= ERROR:
             first = best_cpu(partial(solve, tol), 1)
-            return min(first, best_cpu(partial(solve, tol), int(np.clip(0.5 / first, 2, 10))))
+            return min(first, best_cpu(partial(solve, tol), int(np.clip(0.5 / first, 2, 30))))
     return np.nan
 
 

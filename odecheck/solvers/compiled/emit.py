@@ -3,18 +3,19 @@
 import os
 import struct
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 
 import llvmlite.binding as llvm
 
 from odecheck.solvers.compiled import elementary, look_ups
-from odecheck.solvers.trace.graph import FUNCTIONS, Code, operands
+from odecheck.solvers.trace.graph import FUNCTIONS, Code
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"lt": "olt", "le": "ole", "eq": "oeq"}
 _INTRINSICS = {"sqrt": "sqrt", "abs": "fabs", "floor": "floor", "rint": "rint", "trunc": "trunc"}
+_AT_ONCE = 3  # turns of a loop over states
 _LOCK = threading.Lock()
 
 
@@ -96,6 +97,8 @@ class Emitter:
         a, b = args[0], args[-1]
         if op in _ARITHMETIC:
             return self.value(f"{_ARITHMETIC[op]} {self.flags} {real} {a}, {b}")
+        if op == "inverse":
+            return self.op("div", self.number(1), a)
         if op == "neg":
             return self.value(f"fneg {real} {a}")
         if op in _INTRINSICS:
@@ -139,9 +142,9 @@ class Emitter:
     def _vector(self, name: str, args: tuple[str, ...]) -> str:
         if name not in self._vectors:
             self._vectors.add(name)
-            elementary.define(exact := Emitter(self.lanes), name)
+            elementary.define(exact := Emitter(self.lanes), name, len(args))
             self._declared |= {*exact._declared, "\n".join(exact._lines)}
-        return self._call(f"vector_{name}", args)
+        return self._call(f"vector_{name}_0", args)
 
     def table(self, consts: str, slot: int) -> str:
         """A "table" node, as the first operand of "take" or "search"."""
@@ -187,11 +190,20 @@ class Emitter:
     def each(self, size: int, body: Callable[[str], object], unroll: int = 12) -> None:
         """Run `body` for each index: written out if they are few, so that values stay in registers."""
         if size <= unroll:
-            for i in range(size):
-                body(str(i))
+            rest = range(size)
         else:
-            with self.loop(size) as index:
-                body(index)
+            rest = range(size - size % _AT_ONCE, size)
+            with self.loop(rest.start, _AT_ONCE) as first:
+                for i in range(_AT_ONCE):
+                    body(self.value(f"add i64 {first}, {i}"))
+        for i in rest:
+            body(str(i))
+
+    def each_of(self, indices: Sequence[int], body: Callable[[str], object]) -> None:
+        """As `each`. LLVM reads the table of indices itself where they are written out."""
+        table, entries = f"@{self.name()}", ", ".join(f"i64 {i}" for i in indices)
+        self._declared.add(f"{table} = private constant [{len(indices)} x i64] [{entries}]")
+        self.each(len(indices), lambda i: body(self.value(f"load i64, ptr {self.at(table, i, 'i64')}")))
 
     def right_hand_side(self, code: Code, n_states: int, inline: bool, name: str = "rhs") -> None:
         """Define @name(t, y, args, consts, out)."""
@@ -199,19 +211,12 @@ class Emitter:
         trait = "alwaysinline" if inline else "noinline"
         self.line(f"define internal void @{name}({self.real} %t, {pointers}) {trait} {{")
         values: list[str] = []
-        fixed: list[bool] = []  # whether a value stays the same throughout a solve
         for node in code.nodes:
             op, *args = node
-            fixed.append(args[0] > n_states if op == "input" else all(fixed[a] for a in operands(node)))
             if op == "const":
                 values.append(self.scalar("%consts", args[0]))
             elif op == "table":
                 values.append(self.table("%consts", args[0]))
-            elif op == "div" and fixed[args[1]] and inline and "arcp" in self.flags:
-                # The reciprocal moves out of the loop over steps.
-                values.append(
-                    self.op("mul", values[args[0]], self.op("div", self.number(1), values[args[1]]))
-                )
             elif op != "input":
                 values.append(self.op(op, *(values[a] for a in args)))
             elif args[0] == 0:

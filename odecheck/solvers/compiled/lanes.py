@@ -14,7 +14,9 @@ import numpy as np
 
 from odecheck.arrays import Array
 from odecheck.solvers.batch import Batch
+from odecheck.solvers.compiled import elementary
 from odecheck.solvers.compiled.emit import Emitter, compile_text
+from odecheck.solvers.compiled.hoisting import Hoisted, hoisted
 from odecheck.solvers.timeline import Stepper
 from odecheck.solvers.trace.graph import FUNCTIONS, Code
 
@@ -24,7 +26,8 @@ _HAIR = 2.0**-44  # as in `timeline.inside`
 
 
 def cost(code: Code) -> int:
-    return sum(40 if node[0] in FUNCTIONS or node[0] == "mod" else 1 for node in code.nodes)
+    costly = {*FUNCTIONS, *elementary.NAMES, "mod"} - {"log2_whole"}
+    return sum(40 if node[0] in costly else 1 for node in code.nodes)
 
 
 class Kernel(ABC):
@@ -35,11 +38,13 @@ class Kernel(ABC):
     def __init__(self, lanes: int, n_states: int, n_args: int, infused: bool) -> None:
         self.lanes, self.states, self.infused = lanes, n_states, infused
         self.e = e = Emitter(lanes, "contract arcp")
+        self._functions: dict[str, tuple[Hoisted, str]] = {}
         self.define()
         pointers = ", ".join(f"ptr noalias %{name}" for name in _POINTERS)
         e.line(f"define void @advance(i64 %n, i64 %k, i64 %own, double %rtol, double %hmax, {pointers}) {{")
         self.y, self.trial, self.rate = (e.reserve(n_states) for _ in range(3))
-        self.args = e.reserve(n_args)
+        self._args = e.reserve(n_args)
+        self._held = {name: e.reserve(len(code.once.outputs)) for name, (code, _) in self._functions.items()}
         self._cells = {name: e.reserve() for name in (*_KEPT, "break", "low", "high")}
         self.reserve()
         with e.loop("%n", lanes) as self._first:
@@ -59,6 +64,16 @@ class Kernel(ABC):
     @abstractmethod
     def attempt(self, t: str, h: str) -> tuple[str, str]:
         """Step into `trial`. Returns the error over the tolerance, and the factor for the next step."""
+
+    def function(self, name: str, code: Code, consts: str, inline_up_to: int) -> None:
+        """Define one for `call`. It is written out at each call if its cost is no more than given."""
+        parts = hoisted(code, self.states)
+        self._functions[name] = parts, consts
+        self.e.right_hand_side(parts.once, self.states, False, f"{name}_once")
+        self.e.right_hand_side(parts.each, self.states, cost(parts.each) <= inline_up_to, name)
+
+    def call(self, name: str, t: str, y: str, out: str) -> None:
+        self.e.call_rhs(t, y, self._held[name], self._functions[name][1], out, name)
 
     def time(self, t: str, h: str, node: float) -> str:
         """Of a stage, kept off the switches at either end."""
@@ -98,7 +113,9 @@ class Kernel(ABC):
 
         e.each(self.states, copy("%y", self.y))
         e.each(self.states * self.infused, copy("%rate", self.rate))
-        e.each(n_args, copy("%args", self.args), unroll=64)
+        e.each(n_args, copy("%args", self._args), unroll=64)
+        for name, (_, consts) in self._functions.items():
+            e.call_rhs(e.number(0), self.y, self._args, consts, self._held[name], f"{name}_once")
         for name in _KEPT:
             self._set(name, e.load(self._row(f"%{name}")))
         last = e.load(self._row("%stops", e.value("sub i64 %k, 1")))

@@ -5,7 +5,7 @@ from functools import lru_cache, partial
 from odecheck.solvers.batch import Batch
 from odecheck.solvers.compiled.elimination import Elimination, eliminate
 from odecheck.solvers.compiled.emit import register_lanes
-from odecheck.solvers.compiled.lanes import Control, Kernel, Lanes, cost, is_infused
+from odecheck.solvers.compiled.lanes import Control, Kernel, Lanes, is_infused
 from odecheck.solvers.trace.derivatives import Jacobian, Pattern, jacobian
 from odecheck.solvers.trace.graph import Code, Program
 
@@ -54,10 +54,9 @@ class _Kernel(Kernel):
         super().__init__(register_lanes() * (2 if sizes[0] <= 12 else 1), *sizes, infused)
 
     def define(self) -> None:
-        e, inline = self.e, self._small and cost(self._derived) <= 150
-        e.right_hand_side(self._code, self.states, inline)
-        e.right_hand_side(self._derived, self.states, inline, "jacobian")
-        self._plan.define(e, self._small)
+        self.function("rhs", self._code, "%consts", 100 if self._small else 0)
+        self.function("jacobian", self._derived, "%more", 150 if self._small else 0)
+        self._plan.define(self.e, self._small)
 
     def reserve(self) -> None:
         e = self.e
@@ -90,15 +89,13 @@ class _Kernel(Kernel):
         e, unroll = self.e, 4
         op, number = e.op, e.number
         inverse = op("div", number(1), h)
-        e.call_rhs(self.time(t, h, 0), self.y, self.args, "%more", self._derivatives, "jacobian")
+        self.call("jacobian", self.time(t, h, 0), self.y, self._derivatives)
         diagonal = op("mul", inverse, number(1 / _GAMMA))
         e.line(f"call void @factor({e.real} {diagonal}, ptr {self._derivatives}, ptr {self._factors})")
         for stage, own in enumerate(self._stages):
             if stage:
                 e.each(self.states, partial(self._move, stage), unroll)
-            e.call_rhs(
-                self.time(t, h, _NODES[stage]), self.trial if stage else self.y, self.args, "%consts", own
-            )
+            self.call("rhs", self.time(t, h, _NODES[stage]), self.trial if stage else self.y, own)
             e.each(self.states, partial(self._complete, stage, h, inverse), unroll)
             e.line(f"call void @solve(ptr {self._factors}, ptr {own})")
         e.store(number(0), self._sum)
