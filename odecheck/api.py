@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from arviz_base import rcParams
 
 from odecheck.checks.baseline import BASELINES
 from odecheck.errors import InputError
 from odecheck.fits.data import data_sources, read_data
 from odecheck.fits.read import fit_paths, read_fit
 from odecheck.fits.weighted import refuse_unexplained
+from odecheck.imports import import_alone
 from odecheck.models.choices import Choices
 from odecheck.models.declared.model import Approximation
 from odecheck.models.load import load_target
@@ -122,9 +122,10 @@ def audit(
     data_files = [source for source in data_sources(data) if isinstance(source, Path)]
     model_file = [Path(model).expanduser()] if isinstance(model, str | os.PathLike) else []
     outputs.check([*(fit_paths(fit) or ()), *data_files, *model_file])
+    defaults = import_alone("arviz_base.rcparams", ["matplotlib"]).rcParams
     summary = summaries.Summary(
-        rcParams["stats.ci_prob"] if ci_prob is None else ci_prob,
-        rcParams["stats.ci_kind"] if ci_kind is None else ci_kind,
+        defaults["stats.ci_prob"] if ci_prob is None else ci_prob,
+        defaults["stats.ci_kind"] if ci_kind is None else ci_kind,
     )
     workers = Workers(jobs, scheduler, executor)
     if baseline not in (None, *BASELINES):

@@ -222,8 +222,8 @@ def run(args: list[str] | None = None) -> int:
 def main() -> None:
     # Idle BLAS threads only burn CPU here, and young imported objects need no collecting.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    gc.set_threshold(100_000)
-    # ArviZ imports matplotlib, which would complain of a read-only home at every run.
+    gc.set_threshold(1_000_000)
+    # Or matplotlib would complain of a read-only home at every report.
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
     signal.signal(signal.SIGTERM, _terminate)
     for stream in (sys.stdout, sys.stderr):

@@ -156,6 +156,20 @@ def test_names_in_a_fit_stay_text(cli, tmp_path):
     assert "[bold]b\\x1b[31m" in terminal.as_text(terminal.audit(record))
 
 
+def test_a_plain_audit_loads_no_more_than_it_uses_and_leaves_arviz_whole(fixtures):
+    code = f"""
+import sys
+from odecheck.cli import run
+assert run(["audit", *{TMDD.split()}]) == 0
+assert not {{"matplotlib", "scipy.signal", "arviz_stats", "arviz_base", "jax", "pymc"}} & sys.modules.keys()
+import arviz_base, arviz_stats.base, numpy, odecheck
+assert arviz_stats.loo and len(arviz_stats.base.array_stats.kde(numpy.arange(50.0))) == 3
+arviz_base.rcParams["stats.ci_prob"] = 0.5
+assert "eti50_lb" in odecheck.audit(*{TMDD.split()}).summary()
+"""
+    subprocess.run([sys.executable, "-c", code], cwd=fixtures, check=True)
+
+
 def test_help_imports_nothing_heavy():
     code = (
         "import sys; from odecheck.cli import run; run(['audit', '--help']); sys.exit('numpy' in sys.modules)"

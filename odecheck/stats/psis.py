@@ -4,10 +4,10 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
-from arviz_stats.base import array_stats
 from scipy import special, stats
 
 from odecheck.arrays import Array
+from odecheck.stats.arviz import array_stats
 
 NEGLIGIBLE_SHIFT = 0.05  # posterior standard deviations
 
