@@ -9,6 +9,7 @@ import numpy as np
 import speed_torsten
 import xarray as xr
 from arviz_base import from_dict, from_numpyro
+from scipy.integrate import odeint
 from speed_audits import FIXTURES, MAKE, TMDD_STAN, best_cpu, command, sampled
 
 import odecheck
@@ -21,6 +22,19 @@ model {
   [r, K / 10, 20 * sigma] ~ lognormal(0, 1);
   obs ~ normal(to_vector(ode_rk45_tol(f, [0.1]', 0, ts, tol, tol, 10000, r, K)[:, 1]), sigma);
 }"""
+# Like posteriordb's one_comp_mm_elim_abs: BDF at its default of 1e-10, heavy tails, and a test of the time.
+ELIMINATION = """
+functions {
+  array[] real f(real t, array[] real c, array[] real p, array[] real x_r, array[] int x_i) {
+    return {(t > 0 ? 15 * p[1] * exp(-p[1] * t) : 0) - p[3] / 2 * c[1] / (p[2] + c[1])};
+  }
+}
+data { array[20] real ts; vector[20] obs; }
+parameters { array[3] real<lower=0> p; real<lower=0> sigma; }
+transformed parameters {
+  array[20, 1] real c = integrate_ode_bdf(f, {0.0}, 0, ts, p, rep_array(0.0, 0), rep_array(0, 0));
+}
+model { p ~ cauchy(0, 1); sigma ~ cauchy(0, 1); obs ~ lognormal(log(c[:, 1]), sigma); }"""
 
 
 def timed(function):
@@ -70,6 +84,18 @@ def _minutes(work):
     return command(work / "minutes.nc", work / "minutes.py", work, repeats=1)
 
 
+def _elimination(work):
+    ts = np.arange(1, 21) / 2
+    exact = odeint(lambda c, t: 11.25 * np.exp(-0.75 * t) - 0.5 * c / (0.25 + c), 0, [0, *ts])[1:, 0]
+    data = {"ts": ts, "obs": np.random.default_rng(0).lognormal(np.log(exact), 0.12)}
+    inits = {"p": [0.75, 1, 1], "sigma": 0.1}
+    fit, sampling = timed(partial(MAKE["sample"], ELIMINATION, data, inits=inits, warmup=1000, draws=2500))
+    fit.to_netcdf(work / "elimination.nc", engine="h5netcdf")
+    (work / "elimination.stan").write_text(ELIMINATION)
+    run = command(work / "elimination.nc", work / "elimination.stan", work, repeats=1)
+    return _row("saturable elimination in Stan, 10,000 draws", run.cpu, "sampling", sampling, run.verdict)
+
+
 def hard(work):
     yield "audit", "CPU, s", "against", "CPU, s", "ratio", "verdict"
     plain, rng = command(sampled("tmdd", work).path, TMDD_STAN, work).cpu, np.random.default_rng(0)
@@ -82,6 +108,7 @@ def hard(work):
     for label, run in (runs | {"a rate for each minute": _minutes(work)}).items():
         yield _row(label, run.cpu, "TMDD, model.stan", plain, run.verdict)
     yield _repair()
+    yield _elimination(work)
     for name, program in speed_torsten.PROGRAMS.items():
         fit = sampled(name, work)
         (work / "torsten.stan").write_text(program.torsten)
@@ -95,7 +122,6 @@ def live(work):
     import jax
     import numpyro
     import pymc as pm
-    from scipy.integrate import odeint
 
     def slope(y, t, p):
         return [(p[0] - p[1] * y[1]) * y[0], (p[3] * y[0] - p[2]) * y[1]]

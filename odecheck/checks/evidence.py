@@ -40,11 +40,11 @@ class Evidence:
     target: Target
     comparison: Comparison
     baseline: Baseline
-    r_hats: dict[str, float]
     fixed_ladder: bool
     # Filled in as the ladder is climbed.
     rungs: list[Rung] = field(default_factory=list)
     solved: dict[str, Array] = field(default_factory=dict)  # the blocks of the last pass, combined
+    r_hats: dict[str, float] = field(default_factory=dict)
     noise_floor: float | None = None
     failures: list[dict[str, Any]] = field(default_factory=list)
     converged: bool = False

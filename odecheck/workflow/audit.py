@@ -1,7 +1,9 @@
 """One audit, as the steps of the method."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from odecheck.checks import balance, baseline, chains, coverage, model, reference, variants, weights
@@ -38,15 +40,23 @@ class Request:
 
 def run(runner: Runner, plan: Plan, request: Request) -> tuple[dict[str, Any], Evidence, Fit | None]:
     """The record, what it was made from, and any repaired draws."""
-    fit = runner.fit
+    with ExitStack() as stack:
+        return _run(runner, plan, request, stack)
+
+
+def _run(
+    runner: Runner, plan: Plan, request: Request, stack: ExitStack
+) -> tuple[dict[str, Any], Evidence, Fit | None]:
+    fit, summary = runner.fit, request.summary
+    names = runner.target.summarised(fit)
+    r_hats = stack.enter_context(runner.aside(names, partial(chains.r_hats, fit, names)))
 
     # 1. Recover what the sampler saw, and compare the model with what the fit stores.
     stated = Comparison(fit, runner.target, plan.first[-1], forced=request.baseline is not None)
     comparison, findings = variants.identify(stated, request.baseline)
     runner.target = target = comparison.target
     chosen = baseline.choose(comparison, request.baseline)
-    r_hats = chains.r_hats(fit, target.summarised(fit))
-    evidence = Evidence(fit, target, comparison, chosen, r_hats, fixed_ladder=request.ladder is not None)
+    evidence = Evidence(fit, target, comparison, chosen, fixed_ladder=request.ladder is not None)
     findings += [*map(Note, fit.warnings), *target.doubts(comparison.draws)]
     for check in BEFORE_SOLVING:
         findings += check(evidence)
@@ -54,6 +64,9 @@ def run(runner: Runner, plan: Plan, request: Request) -> tuple[dict[str, Any], E
     # 2. Solve every draw at tighter and tighter rungs, weigh them, and check the outcome.
     if not voids_weights(findings):
         findings += climb(runner, plan, evidence)
+    evidence.r_hats = r_hats()
+    weighed = partial(summary.table, fit, evidence.log_weight, evidence.r_hats)
+    table = weighed if voids_weights(findings) else stack.enter_context(runner.aside(summary.names, weighed))
     for check in AFTER_SOLVING:
         if not voids_weights(findings):
             findings += check(evidence)
@@ -67,13 +80,13 @@ def run(runner: Runner, plan: Plan, request: Request) -> tuple[dict[str, Any], E
     )
     if attempt and attempt.fit:
         return (
-            record.of_repaired(evidence, findings, decision, request.summary, attempt),
+            record.of_repaired(evidence, findings, decision, summary, attempt),
             evidence,
             attempt.fit,
         )
-    found = record.of(evidence, findings, decision, request.summary)
+    found = record.of(evidence, findings, decision, summary)
     if decision.verdict in PASSING:
-        found["summary"] = request.summary.table(fit, evidence.log_weight, r_hats)
+        found["summary"] = table()
     elif attempt:
         found["recommendation"] = advice.advise(evidence, failed=True)
         found["advice"], found["repair"] = found["recommendation"].pop("advice"), attempt.entry()

@@ -1,6 +1,8 @@
 """Processes, a Dask cluster and the cache all give the same result."""
 
 import os
+import subprocess
+import sys
 import threading
 
 import numpy as np
@@ -135,3 +137,20 @@ def test_cache_resumes_and_never_serves_stale_blocks(fit, model_file, tmp_path, 
     # A change that none of the pilot draws would notice.
     (tmp_path / "beside.py").write_text("def rhs(t, y, k):\n    return -k * y if k < 50 else 0 * y\n")
     assert blocks_solved()[0] == 5
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks")
+def test_statistics_from_a_spare_core_are_the_same(fixtures):
+    # In a process of its own, as any thread that another test left rules out forking.
+    code = """
+import os, odecheck
+from odecheck.workflow.running import parallel, runner
+runner.MANY_VALUES, parent = 0, os.getpid()
+one, two = (odecheck.audit("tmdd/fit.nc", "tmdd/model.py", jobs=n).to_dict() for n in (1, 2))
+assert parallel.can_fork() and one["summary"] == two["summary"] and one["r_hat"] == two["r_hat"]
+with parallel.forked(os.getpid) as answer:
+    assert answer() != parent
+with parallel.forked(lambda: "again" if os.getpid() == parent else os._exit(1)) as answer:
+    assert answer() == "again"
+"""
+    subprocess.run([sys.executable, "-c", code], cwd=fixtures, check=True)

@@ -9,9 +9,9 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import cloudpickle
 
@@ -21,6 +21,7 @@ from odecheck.solvers.user_lines import is_users
 from odecheck.version import __version__
 from odecheck.workflow.running.blocks import Block, Result, Task, evaluate
 
+T = TypeVar("T")
 Submit = Callable[[Task, Block], "Future[Result]"]
 
 _inherited: list[Target] = []
@@ -94,6 +95,35 @@ def can_fork() -> bool:
     return sys.platform == "linux" and alone
 
 
+@contextmanager
+def forked(function: Callable[[], T]) -> Iterator[Callable[[], T]]:
+    """Start on another core, with no thread here. If that fails it is run again here, to raise its error."""
+    source, sink = os.pipe()
+    if not (child := os.fork()):
+        try:
+            os.close(source)
+            _start_worker(os.getppid())
+            with open(sink, "wb") as pipe:
+                pickle.dump(function(), pipe)
+        finally:
+            os._exit(0)
+    os.close(sink)
+
+    def result() -> T:
+        try:
+            return pickle.load(answer)  # type: ignore[no-any-return]
+        except (EOFError, pickle.UnpicklingError):
+            return function()
+
+    with open(source, "rb") as answer:
+        try:
+            yield result
+        finally:
+            with suppress(ProcessLookupError, ChildProcessError):  # where SIGCHLD is ignored
+                os.kill(child, signal.SIGKILL)
+                os.waitpid(child, 0)
+
+
 def on_executor(executor: Any, target: Target) -> Submit:
     packed = pack(target)
     if hasattr(executor, "get_executor"):  # a Dask client
@@ -110,12 +140,12 @@ def on_cores(jobs: int, target: Target) -> Iterator[Submit]:
     import loky
 
     options: dict[str, Any] = {"initializer": _start_worker, "initargs": (os.getpid(),)}
-    forked = can_fork()
+    forks = can_fork()
     _inherited.append(target)
-    options |= {"mp_context": multiprocessing.get_context("fork")} if forked else {}
-    pool: Any = (ProcessPoolExecutor if forked else loky.ProcessPoolExecutor)(jobs, **options)
+    options |= {"mp_context": multiprocessing.get_context("fork")} if forks else {}
+    pool: Any = (ProcessPoolExecutor if forks else loky.ProcessPoolExecutor)(jobs, **options)
     try:
-        yield partial(pool.submit, _run_inherited) if forked else on_executor(pool, target)
+        yield partial(pool.submit, _run_inherited) if forks else on_executor(pool, target)
     except BaseException:
         for process in list((pool._processes or {}).values()):  # or Ctrl-C would wait for their blocks
             process.terminate()

@@ -1,10 +1,10 @@
 """Run a task over all blocks of a fit: from the cache, here, or on workers."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 from odecheck.arrays import Array
 from odecheck.errors import InputError
@@ -16,8 +16,10 @@ from odecheck.workflow.running.cache import Cache
 
 # Seconds of expected work below which starting workers costs more than it saves.
 WORTH_FORKING, WORTH_SPAWNING = 2.0, 15.0
+MANY_VALUES = 500_000  # to summarise, for that to be worth a process
 IN_FLIGHT = 256  # blocks sent to an executor at once
 
+T = TypeVar("T")
 Progress = Callable[[str, int, int], None]  # (what, done, total)
 
 
@@ -76,6 +78,16 @@ class Runner:
                 ) from error
             raise
         return combine(self._results(task, work, total, None, 0))
+
+    def aside(
+        self, names: Sequence[str], function: Callable[[], T]
+    ) -> AbstractContextManager[Callable[[], T]]:
+        """Statistics of these variables: worked out meanwhile on a spare core, or else when asked for."""
+        many = self.fit.size * sum(map(self.fit.entries, names)) > MANY_VALUES
+        if not (many and parallel.can_fork() and (self.jobs or parallel.cores()) > 1):
+            return nullcontext(function)
+        self.fit.columns(names)  # read now, as an open file is not safe to share
+        return parallel.forked(function)
 
     def _default_jobs(self, expected_seconds: float) -> int:
         if parallel.can_fork():
