@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from odecheck import progress
 from odecheck.checks.baseline import BASELINES
 from odecheck.errors import InputError
 from odecheck.fits.data import data_sources, read_data
@@ -19,13 +20,14 @@ from odecheck.models.declared.model import Approximation
 from odecheck.models.load import load_target
 from odecheck.models.target import draws_of
 from odecheck.outputs import Outputs, PathLike, set_aside
-from odecheck.report import terminal
+from odecheck.report import progress_bar, terminal
 from odecheck.result import Audit
 from odecheck.solvers.setting import Solver
 from odecheck.version import __version__
 from odecheck.workflow import record, summaries
 from odecheck.workflow.audit import Request, run
 from odecheck.workflow.ladder import given_rungs, plan
+from odecheck.workflow.running import parallel
 from odecheck.workflow.running.cache import Cache
 from odecheck.workflow.running.runner import Runner, Workers
 
@@ -108,7 +110,7 @@ def audit(
     cache
         A folder for finished blocks, from which an interrupted audit resumes.
     quiet
-        Show no progress bar. There is only ever one on a terminal.
+        Show no progress. It goes to stderr: a bar on a terminal, or else a few lines if the wait is long.
 
     Raises
     ------
@@ -136,19 +138,21 @@ def audit(
     summaries.select(draws, [], *selection)
     settings = dict(tol=tol, rtol=rtol, atol=atol, steps=steps, step_size=step_size, max_steps=max_steps)  # noqa: C408
     choices = Choices(solver, settings, reference, _names(refine), _names(as_written))
-    loaded = load_target(model, draws, read_data(data, draws.data()), choices)
-    target = loaded.target
-    refuse_unexplained(draws, target.parameters)
-    outputs.check([*draws.files, *loaded.files])
-    summary = replace(summary, names=summaries.select(draws, target.summarised(draws), *selection))
-    request = Request(given_rungs(ladder, target.ladder), baseline, summary, bool(repair))
-    first = plan(draws, target, request.ladder)
-    with workers.connected() as pool, terminal.progress_bar(quiet) as progress:
-        blocks = None
-        if outputs.cache:
-            identity = __version__, record.packages(), loaded.identity, choices, first.pilot.log_density
-            blocks = Cache(outputs.cache, identity)
-        found, evidence, repaired = run(Runner(draws, target, jobs, pool, blocks, progress), first, request)
+    state = progress.State(draws.size, lambda: jobs or parallel.cores())
+    with progress_bar.shown(quiet) as show, progress.watching(state, show):
+        loaded = load_target(model, draws, read_data(data, draws.data()), choices)
+        target = loaded.target
+        refuse_unexplained(draws, target.parameters)
+        outputs.check([*draws.files, *loaded.files])
+        summary = replace(summary, names=summaries.select(draws, target.summarised(draws), *selection))
+        request = Request(given_rungs(ladder, target.ladder), baseline, summary, bool(repair))
+        first = plan(draws, target, request.ladder)
+        with workers.connected() as pool:
+            blocks = None
+            if outputs.cache:
+                identity = __version__, record.packages(), loaded.identity, choices, first.pilot.log_density
+                blocks = Cache(outputs.cache, identity)
+            found, evidence, repaired = run(Runner(draws, target, jobs, pool, blocks), first, request)
     files = {"fit": draws.files, "model": loaded.files, "data": data_files}
     found["provenance"] = record.provenance(files, draws_of(draws, target, slice(None)))
     inputs = [path for paths in files.values() for path in paths]

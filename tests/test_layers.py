@@ -7,7 +7,7 @@ from pathlib import Path
 import odecheck
 
 PACKAGE = Path(odecheck.__file__).parent
-SHARED = {"arrays", "digits", "errors", "files", "findings", "imports", "limits", "version"}
+SHARED = {"arrays", "digits", "errors", "files", "findings", "imports", "limits", "progress", "version"}
 ALLOWED = {
     "fits": set(),
     "solvers": set(),

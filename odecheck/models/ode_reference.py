@@ -1,5 +1,6 @@
 """How a Python model's ODEs are solved accurately, and what may keep that from being exact."""
 
+import time
 from collections import Counter
 from collections.abc import Callable, Container, Sequence
 from dataclasses import replace
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from odecheck import progress
 from odecheck.arrays import Array
 from odecheck.errors import InputError, listing
 from odecheck.findings import Fault, Finding, Note
@@ -57,6 +59,7 @@ class OdeReference:
             raise InputError(f"--reference {method} cannot be used: {blocked}.")
         self._problems = [(group.system, group.batch.take(slice(8))) for group in typical]
         with calling("`rhs`", only_users=True):
+            _estimate(self._problems if method == "auto" else ())
             self._scans = _scanned(self._problems)
             self._tuned = [tuning.tune(group.system, group.batch, method) for group in typical]
         firsts = [tuned.first(group.system) for tuned, group in zip(self._tuned, typical, strict=True)]
@@ -134,10 +137,10 @@ class OdeReference:
         stand_in = like(solver) if solver and solver.fixed else None
         for system, batch in timed[:8] if solver and stand_in else ():
             assert solver and stand_in
-            time = scans.impulse(system, batch, stand_in if why_no_replay(system, solver) else solver)
-            if time is not None:
+            when = scans.impulse(system, batch, stand_in if why_no_replay(system, solver) else solver)
+            if when is not None:
                 reason = (
-                    f"{self._words.rhs} gives an impulse at t = {time:g}, for only an instant. It exists "
+                    f"{self._words.rhs} gives an impulse at t = {when:g}, for only an instant. It exists "
                     f"only on the fixed grid of {solver}, so weights from an accurate solve would remove the "
                     "dose."
                 )
@@ -162,6 +165,14 @@ class OdeReference:
                     f"odecheck can solve along it only once it is traced ({system.untraced}). "
                 )
         return ""
+
+
+def _estimate(problems: Sequence[tuple[System, Batch]]) -> None:
+    """With plain Python even the tuning can take minutes, so one solve is timed first."""
+    if plain := [(system, batch) for system, batch in problems if system.program is None]:
+        start = time.perf_counter()
+        tuning.sample_solve(*plain[0])
+        progress.each_draw_takes((time.perf_counter() - start) * len(plain))
 
 
 def _scanned(problems: Sequence[tuple[System, Batch]]) -> list[scans.Scan]:

@@ -1,9 +1,7 @@
 """A result as it is printed: verdict, reason, ladder, what moved, what to do."""
 
 import io
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from rich.console import Console, RenderableType
@@ -172,31 +170,3 @@ def show(parts: Sequence[RenderableType], console: Console | None = None) -> Non
     with console:  # in one write, so that `| head` cannot change the exit status
         for part in parts:
             console.print(part, crop=False, soft_wrap=bool(getattr(part, "no_wrap", False)))
-
-
-@contextmanager
-def progress_bar(quiet: bool) -> Iterator[Callable[[str, int, int], None] | None]:
-    """A bar that appears once the work has taken a second, and only on a terminal."""
-    console = Console(stderr=True, force_jupyter=False)
-    if quiet or not (console.is_terminal and console.file.isatty()):
-        yield None
-        return
-    from rich.progress import Progress
-
-    # With no thread of its own, which would rule out forking workers.
-    bar = Progress(
-        console=console, transient=True, auto_refresh=False, redirect_stdout=False, redirect_stderr=False
-    )
-    task, started = bar.add_task(""), time.monotonic()
-
-    def update(what: str, done: int, total: int) -> None:
-        bar.update(task, description=what, completed=done, total=total)
-        if time.monotonic() - started > 1:
-            bar.start()
-            bar.refresh()
-
-    try:
-        yield update
-    finally:
-        if bar.live.is_started:
-            bar.stop()

@@ -43,6 +43,12 @@ def tune(system: System, batch: Batch, method: str) -> Reference:
     return reference if limit == limits[0] else _scale(system, batch, replace(reference, max_step=limit))
 
 
+def sample_solve(system: System, batch: Batch) -> Solution:
+    """One draw of plain Python, at about the cost that it has once tuned."""
+    span = float((batch.end - batch.t0).max()) or 1.0
+    return Reference(max_step=span / DIVISIONS[1]).solve(system, batch.take(slice(1)), TOLERANCE)
+
+
 def _sizes(batch: Batch, y: Array) -> tuple[Array, Array]:
     """The least and greatest size of each state that is not zero; NaN if it always is."""
     seen = np.abs(np.concatenate([batch.y0[None], y])).transpose(1, 0, 2).reshape(len(batch.y0), -1)

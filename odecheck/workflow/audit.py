@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from odecheck import progress
 from odecheck.checks import balance, baseline, chains, coverage, model, reference, variants, weights
 from odecheck.checks.comparison import Comparison
 from odecheck.checks.evidence import Evidence
@@ -64,6 +65,7 @@ def _run(
     # 2. Solve every draw at tighter and tighter rungs, weigh them, and check the outcome.
     if not voids_weights(findings):
         findings += climb(runner, plan, evidence)
+    progress.begin("Checking")
     evidence.r_hats = r_hats()
     weighed = partial(summary.table, fit, evidence.log_weight, evidence.r_hats)
     table = weighed if voids_weights(findings) else stack.enter_context(runner.aside(summary.names, weighed))
@@ -75,9 +77,7 @@ def _run(
     decision = decide(findings, spread_of(evidence))
     if decision.verdict in PASSING:
         findings += figures.saved_output_notes(evidence)
-    attempt = (
-        repair.consider(evidence, request.repair, runner.progress) if decision.verdict == "resample" else None
-    )
+    attempt = repair.consider(evidence, request.repair) if decision.verdict == "resample" else None
     if attempt and attempt.fit:
         return (
             record.of_repaired(evidence, findings, decision, summary, attempt),

@@ -1,6 +1,7 @@
 """Processes, a Dask cluster and the cache all give the same result."""
 
 import os
+import re
 import subprocess
 import sys
 import threading
@@ -8,10 +9,13 @@ import threading
 import numpy as np
 import pytest
 import xarray as xr
+from arviz_base import from_dict
 from known import Problem
+from scipy.optimize import brentq
 
 import odecheck
-from odecheck import InputError, Solver
+from odecheck import InputError, Solver, progress
+from odecheck.report import progress_bar
 from odecheck.workflow.running import parallel, runner
 
 DECAY, EULER = Problem(), Solver("euler", steps=16)
@@ -154,3 +158,17 @@ with parallel.forked(lambda: "again" if os.getpid() == parent else os._exit(1)) 
     assert answer() == "again"
 """
     subprocess.run([sys.executable, "-c", code], cwd=fixtures, check=True)
+
+
+def test_plain_python_gives_an_estimate_before_it_solves_and_quiet_gives_none(monkeypatch, capsys):
+    for module, name in ((progress, "FIRST"), (progress, "EVERY"), (progress_bar, "LONG")):
+        monkeypatch.setattr(module, name, 0)
+    ode = odecheck.ODE(
+        lambda t, y, k: [-brentq(lambda x: x - k * y[0], -9, 9)], [1.0], [1.0], args=lambda p: (p.k,)
+    )
+    model = odecheck.Model(ode, solver=EULER, log_likelihood=lambda y, p: -(y[0, 0] ** 2))
+    fit = from_dict({"posterior": {"k": np.random.default_rng(0).normal(1, 0.01, (2, 10))}})
+    odecheck.audit(fit, model, jobs=1)
+    assert re.match(r"Preparing: \d+ s so far, about \d+ (s|min) left\n", capsys.readouterr().err)
+    odecheck.audit(fit, model, jobs=1, quiet=True)
+    assert not capsys.readouterr().err

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from odecheck import progress
 from odecheck.arrays import Array, spread
 from odecheck.checks import chains, reference
 from odecheck.checks.evidence import Evidence
@@ -20,7 +21,6 @@ from odecheck.stats.reach import Fresh, Unreached
 from odecheck.stats.summary import resample
 from odecheck.workflow.repair.draws import as_fit
 from odecheck.workflow.repair.prior import Prior, lacking
-from odecheck.workflow.running.runner import Progress
 
 SEED = 0
 FEWEST_DRAWS, CHAINS = 4000, 1000
@@ -43,13 +43,13 @@ class Repair:
         return {"message": self.message, **self.figures} if self.message else None
 
 
-def consider(evidence: Evidence, asked: bool, progress: Progress | None) -> Repair:
+def consider(evidence: Evidence, asked: bool) -> Repair:
     """What becomes of a fit whose verdict is `resample`."""
     if lacks := lacking(evidence):
         return Repair(message=lacks if asked else None)
     if not asked:
         return Repair(message="--repair may reach the accurate posterior from these draws, with no sampler.")
-    run = _Run(evidence, progress)
+    run = _Run(evidence)
     try:
         run.everything()
     except Unreached as error:
@@ -62,8 +62,8 @@ def consider(evidence: Evidence, asked: bool, progress: Progress | None) -> Repa
 
 
 class _Run:
-    def __init__(self, evidence: Evidence, progress: Progress | None) -> None:
-        self._evidence, self._progress, self._rng = evidence, progress, np.random.default_rng(SEED)
+    def __init__(self, evidence: Evidence) -> None:
+        self._evidence, self._rng = evidence, np.random.default_rng(SEED)
         self.result, self._stage = Repair(figures={"passes": 0, "steps": 0}), 0
         # The looser of two rungs that agree is as good, and cheaper.
         rung = evidence.rungs[-2 if evidence.converged and len(evidence.rungs) > 1 else -1]
@@ -71,8 +71,7 @@ class _Run:
         self._posterior.on_solve = self._tell
 
     def _tell(self) -> None:
-        if self._progress:
-            self._progress(f"Repair: {STAGES[self._stage]}", self._stage, len(STAGES))
+        progress.begin(f"Repair: {STAGES[self._stage]}")
 
     def everything(self) -> None:
         old, figures, rng = self._evidence.fit, self.result.figures, self._rng

@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
+from odecheck import progress
 from odecheck.arrays import Array
 from odecheck.errors import InputError
 from odecheck.fits.fit import Fit
@@ -20,7 +21,6 @@ MANY_VALUES = 500_000  # to summarise, for that to be worth a process
 IN_FLIGHT = 256  # blocks sent to an executor at once
 
 T = TypeVar("T")
-Progress = Callable[[str, int, int], None]  # (what, done, total)
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,6 @@ class Runner:
     jobs: int | None = None
     executor: Any = None
     cache: Cache | None = None
-    progress: Progress | None = None
 
     def run(self, task: Task, stride: int, expected_seconds: float, rows: Array | None = None) -> Result:
         """For all draws, or for those at the sorted `rows`."""
@@ -59,6 +58,7 @@ class Runner:
             parts = [rows[part] for part in parts if part.start < len(rows)]
         total = len(parts)
         jobs = min(self.jobs or self._default_jobs(expected_seconds), total)
+        progress.begin("Solving", expected_seconds / jobs)
         work = blocks(self.fit, self.target, parts, stride)
         try:
             if self.executor is not None:
@@ -111,13 +111,13 @@ class Runner:
             if self.cache and key:
                 self.cache.put(key, result)
             done += 1
-            if self.progress:
-                self.progress("Solving", done, total)
+            progress.reached(done / total)
             return number, result
 
         def collect(leave: int) -> Iterator[tuple[int, Result]]:
             while len(pending) > leave:
-                for future in wait(pending, return_when=FIRST_COMPLETED).done:
+                progress.beat()
+                for future in wait(pending, progress.EVERY, FIRST_COMPLETED).done:
                     yield finished(*pending.pop(future), future.result())
 
         try:
