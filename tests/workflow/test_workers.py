@@ -164,7 +164,7 @@ def test_plain_python_gives_an_estimate_before_it_solves_and_quiet_gives_none(mo
     for module, name in ((progress, "FIRST"), (progress, "EVERY"), (progress_bar, "LONG")):
         monkeypatch.setattr(module, name, 0)
     ode = odecheck.ODE(
-        lambda t, y, k: [-brentq(lambda x: x - k * y[0], -9, 9)], [1.0], [1.0], args=lambda p: (p.k,)
+        lambda t, y, k: [-brentq(lambda x: x - k * y[0], -9, 9)], y0=[1.0], times=[1.0], args=lambda p: (p.k,)
     )
     model = odecheck.Model(ode, solver=EULER, log_likelihood=lambda y, p: -(y[0, 0] ** 2))
     fit = from_dict({"posterior": {"k": np.random.default_rng(0).normal(1, 0.01, (2, 10))}})

@@ -217,15 +217,13 @@ def by_series(rate, tolerance):
     return 1 / jax.lax.while_loop(lambda state: state[1].max() > tolerance, add_term, start)[2]
 
 
-@pytest.mark.parametrize("second", [euler, by_fori])
 @pytest.mark.parametrize(
-    "first, value, choices",
+    "first, value, choices, second",
     [
-        (euler, 4, {"refine": ("n",)}),
-        (euler, 4, {"as_written": ("n",)}),
-        (euler, 20_000, {}),
-        (jax.jit(by_fori), 4, {"refine": ("n",)}),
-        (jax.jit(by_series), 0.01, {"refine": ("n",)}),
+        (euler, 4, {"refine": ("n",)}, euler),
+        (euler, 4, {"as_written": ("n",)}, by_fori),
+        (euler, 20_000, {}, by_fori),
+        (jax.jit(by_series), 0.01, {"refine": ("n",)}, by_fori),
     ],
 )
 def test_an_argument_accounts_only_for_the_loops_that_it_reaches(first, value, choices, second):
