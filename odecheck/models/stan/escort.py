@@ -14,6 +14,7 @@ from odecheck.models.stan.calls import Call
 from odecheck.models.stan.tokens import Tokens, inline, text_at
 
 _JUMP, _REST = 1e5, 3  # the watcher's range, and how near its mark it rests, in tolerances
+_IMPLICIT_JUMP = 1e8  # BDF meets the new mark within one step, and its error test discounts a short step
 _SEEN = 0.004  # the least share of a jump in slope that a step's error estimate shows
 _WAVE = 1e4  # its height in tolerances, at which a solver takes about one step per radian
 _SPAN = "exp(0.125 * floor(odecheck_y[2]))"  # with no derivative, which would need steps of its own
@@ -53,18 +54,23 @@ class Escort(NamedTuple):
     resolution: float  # of switch times, as a share of the span
     steps: int
 
-    def _slopes(self, mark: str) -> tuple[str, str]:
+    def _slopes(self, mark: str, implicit: bool) -> tuple[str, str]:
         """Statements, and the three slopes that they prepare."""
         unit = (self.tolerance or 0.0) * self.size
         code, watcher, wave = f"real odecheck_span = {_SPAN};", "0.0", "0.0"
         if mark:
+            jump, resolution = (
+                (_IMPLICIT_JUMP, self.resolution / 10) if implicit else (_JUMP, self.resolution)
+            )
             code += f"""
   real odecheck_m = {mark};
-  real odecheck_d = {self.size!r} + {_JUMP * unit!r} * (odecheck_m - floor(odecheck_m)) - odecheck_y[1];"""
+  real odecheck_d = {self.size!r} + {jump * unit!r} * (odecheck_m - floor(odecheck_m)) - odecheck_y[1];"""
             # No time is finer than a few of its own last digits.
-            time = f"{_JUMP * _SEEN!r} * ({self.resolution!r} * odecheck_span + 1e-14 * abs(odecheck_t))"
+            time = f"{jump * _SEEN!r} * ({resolution!r} * odecheck_span + 1e-14 * abs(odecheck_t))"
             rest = f"{_REST * (self.tolerance or 0.0)!r} * ({self.size!r} + odecheck_y[1])"
-            watcher = f"(abs(odecheck_d) > {rest} ? odecheck_d / ({time}) : 0.0)"
+            watcher = f"odecheck_d / ({time})"
+            # Its stiffness would stall an explicit method, and the edge of a rest would stall BDF.
+            watcher = watcher if implicit else f"(abs(odecheck_d) > {rest} ? {watcher} : 0.0)"
         if self.steps:
             code += f" real odecheck_w = {float(self.steps)} / odecheck_span;"
             wave = f"{_WAVE * unit!r} * odecheck_w * cos(odecheck_w * odecheck_t)"
@@ -83,7 +89,9 @@ class Escort(NamedTuple):
             actual = ["odecheck_x", "odecheck_xc"]
         formal += map(inline, args[len(actual) :])
         given = ", ".join(actual + [text_at(arg, len(arg) - 1) for arg in args[len(actual) :]])
-        code, slopes = self._slopes(f"{marker}({given})" if marker else "")
+        code, slopes = self._slopes(
+            f"{marker}({given})" if marker else "", call.form.method in ("bdf", "dae")
+        )
         return f"""
 {state} {name}({", ".join(formal)}) {{ {_SUBSTITUTION * (kind == "integral")}
   {code}

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from arviz_base import from_dict
 from scipy.special import ndtr
 from stan_cases import (
     SOLVE,
@@ -17,6 +18,10 @@ from stan_cases import (
 )
 
 import odecheck
+from odecheck.fits.data import read_data
+from odecheck.fits.read import read_fit
+from odecheck.models.choices import Choices
+from odecheck.models.load import load_target
 
 START, WIDTH, DOSE = 4.2, 0.004, 0.02
 BOX = f"(t > {START} && t < {START + WIDTH}) * {DOSE / WIDTH}"
@@ -61,7 +66,7 @@ PULSES = {
     ),
     "stiff": (
         "mu = to_vector(ode_bdf_tol(decay, [a, a]', 0, ts, 1e-4, 1e-4, 10000, k)[:, 2]);",
-        f"vector decay(real t, vector y, real k) {{ return [{BOX} - k * y[1], 1e6 * (y[1] - y[2])]'; }}",
+        f"vector decay(real t, vector y, real k) {{ return [{BOX} - k * y[1], 1e8 * (y[1] - y[2])]'; }}",
         after_box,
     ),
 }
@@ -78,6 +83,26 @@ def test_the_reference_finds_a_pulse_that_the_sampler_stepped_over(kind, tmp_pat
     assert_ratios(result, expected, within=5e-3)
     assert result.to_dict()["shift_bound"] > 0.05
     assert result.to_dict()["converged"]
+
+
+@pytest.mark.parametrize(
+    ("signature", "call"),
+    [
+        ("real k) { return", "ode_bdf(f, [1, 1]', 0, {100.0}, k)"),
+        ("vector slope, real k) { return -slope +", "dae(f, [1, 1]', [-k, 0]', 0, {100.0}, k)"),
+    ],
+)
+def test_an_implicit_method_finds_each_daily_pulse_on_every_draw(signature, call, tmp_path):
+    dose = "1000 * (fmod(t, 24) >= 20 && fmod(t, 24) < 20.001)"
+    (tmp_path / "model.stan").write_text(
+        f"functions {{ vector f(real t, vector y, {signature} [{dose} - k * y[1], 1e8 * (y[1] - y[2])]'; }} }}"
+        f"parameters {{ real k; }} model {{ target += {call}[1, 2]; }}"
+    )
+    k = np.random.default_rng(0).lognormal(-3.5, 0.3, 200)
+    fit = read_fit(from_dict({"posterior": {"k": k.reshape(2, -1)}}))
+    target = load_target(tmp_path / "model.stan", fit, read_data({}, {}), Choices()).target
+    exact = np.exp(-100 * k) + sum(np.exp(-k * (79.9995 - 24 * day)) for day in range(4))
+    np.testing.assert_allclose(target.accurate({"k": k}, 1e-8).log_density, exact, atol=1e-4)
 
 
 def test_smooth_forcing_needs_no_short_steps(tmp_path):
