@@ -16,7 +16,7 @@ import speed_torsten
 import stanli
 import xarray as xr
 
-import odecheck
+import odecheck.api
 
 FIXTURES = Path(__file__).resolve().parent.parent / "fixtures"
 TMDD_PY, TMDD_STAN = FIXTURES / "tmdd/model.py", FIXTURES / "tmdd/model.stan"

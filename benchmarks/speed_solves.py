@@ -15,7 +15,7 @@ from odecheck.solvers.tuning import tune
 
 ERROR = 1e-8  # the largest, over the checked solves, relative to the largest value of each state
 TOLERANCES = [float(10 ** (-k / 2)) for k in range(12, 28)]
-CHECKED = 4
+CHECKED, TURNS = 4, 12
 DOP853, ODES = "SciPy `solve_ivp` DOP853", "scikit-odes CVODE BDF"
 
 
@@ -49,13 +49,22 @@ def _ours(problem, method, parameters):
     return solve, lambda result: np.moveaxis(result, -1, 0)
 
 
-def _time(solve, as_array, truth, size):
-    """CPU seconds at the loosest tolerance that is accurate enough, or NaN if none is."""
+def _matched(solve, as_array, truth, size):
+    """The solve at the loosest tolerance that is accurate enough, or None if none is."""
     for tol in TOLERANCES:
         if (np.abs(as_array(solve(tol))[: len(truth)] - truth) / size).max() <= ERROR:
-            first = best_cpu(partial(solve, tol), 1)
-            return min(first, best_cpu(partial(solve, tol), int(np.clip(0.5 / first, 2, 30))))
-    return np.nan
+            return partial(solve, tol)
+    return None
+
+
+def _by_turns(runs):
+    """The least microseconds a draw of each. They take turns, as a shared machine's speed drifts."""
+    best = dict.fromkeys(runs, np.nan)
+    for _ in range(TURNS):
+        for name, (solve, n) in runs.items():
+            if solve:
+                best[name] = np.fmin(best[name], best_cpu(solve, 2) / n * 1e6)
+    return best
 
 
 def measure(problem, only):
@@ -65,7 +74,7 @@ def measure(problem, only):
     exact = speed_peers.scipy("Radau" if problem.stiff else "DOP853", problem, 1e-6)
     truth = problem.solve_with(exact, checked, 1e-12 if problem.stiff else 1e-13)
     size = np.abs(truth).max(axis=(0, 1, 2))
-    found = {}
+    runs = {}
     for name, method in (("odecheck", "auto"), ("odecheck, `cvode:bdf`", "cvode:bdf")):
         n = (
             -(-48 // subjects)
@@ -76,7 +85,7 @@ def measure(problem, only):
             if subjects > 1
             else 4000
         )
-        found[name] = _time(*_ours(problem, method, problem.parameters(n)), truth, size) / n * 1e6
+        runs[name] = _matched(*_ours(problem, method, problem.parameters(n)), truth, size), n
     peers = (speed_peers.STIFF if problem.stiff else speed_peers.NON_STIFF) | speed_peers.EITHER
     for name, (make, solves) in peers.items():
         if only and not name.startswith(only):
@@ -88,8 +97,8 @@ def measure(problem, only):
             continue
         n = -(-solves // subjects)
         solve = partial(problem.solve_with, run, problem.parameters(n))
-        found[name] = _time(solve, np.asarray, truth, size) / n * 1e6
-    return found
+        runs[name] = _matched(solve, np.asarray, truth, size), n
+    return _by_turns(runs)
 
 
 def _number(value, unit=""):

@@ -16,7 +16,7 @@ class _Kernel(Kernel):
     def __init__(self, code: Code, n_states: int, n_args: int, infused: bool) -> None:
         self._code = code
         # A small system waits on its own results, so more registers at once come almost free.
-        registers = 2 if n_states <= 12 else 1
+        registers = 4 if n_states <= 2 and register_lanes() < 8 else 2 if n_states <= 12 else 1
         super().__init__(registers * register_lanes(), n_states, n_args, infused)
 
     def define(self) -> None:

@@ -58,7 +58,8 @@ class Runner:
             parts = [rows[part] for part in parts if part.start < len(rows)]
         total = len(parts)
         jobs = min(self.jobs or self._default_jobs(expected_seconds), total)
-        progress.begin("Solving", expected_seconds / jobs)
+        # A few draws in compiled lanes say too little of what many will take.
+        progress.begin("Solving", None if self.target.cost.fast_reference else expected_seconds / jobs)
         work = blocks(self.fit, self.target, parts, stride)
         try:
             if self.executor is not None:

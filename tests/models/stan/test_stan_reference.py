@@ -95,7 +95,8 @@ def test_the_reference_finds_a_pulse_that_the_sampler_stepped_over(kind, tmp_pat
 def test_an_implicit_method_finds_each_daily_pulse_on_every_draw(signature, call, tmp_path):
     dose = "1000 * (fmod(t, 24) >= 20 && fmod(t, 24) < 20.001)"
     (tmp_path / "model.stan").write_text(
-        f"functions {{ vector f(real t, vector y, {signature} [{dose} - k * y[1], 1e8 * (y[1] - y[2])]'; }} }}"
+        f"functions {{ vector f(real t, vector y, {signature}"
+        f"[{dose} - k * y[1], 1e8 * (y[1] - y[2])]'; }} }}"
         f"parameters {{ real k; }} model {{ target += {call}[1, 2]; }}"
     )
     k = np.random.default_rng(0).lognormal(-3.5, 0.3, 200)
