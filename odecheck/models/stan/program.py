@@ -1,4 +1,4 @@
-"""A Stan program with its data: built on demand, with Stan's errors put in the user's terms."""
+"""A Stan program with its data, built on demand in each of its forms."""
 
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -8,10 +8,11 @@ from typing import Any, Literal
 import numpy as np
 
 from odecheck.arrays import Array
-from odecheck.errors import InputError, listing
+from odecheck.errors import InputError
 from odecheck.fits.sampler import Sampler
 from odecheck.models.stan import parts, structure, transforms
 from odecheck.models.stan.calls import find_calls
+from odecheck.models.stan.complaints import USE_PYTHON, explained
 from odecheck.models.stan.generated import as_generated
 from odecheck.models.stan.library import with_lacking
 from odecheck.models.stan.map_rect import without_map_rect
@@ -32,10 +33,6 @@ from odecheck.solvers.stan_runtime import (
     data_text,
     stan_model,
 )
-
-USE_PYTHON = "Write the ODE and the likelihood as a model.py instead; `odecheck init FIT` starts one."
-_ABOUT_DATA = re.compile(r"prepare_data|MIR check|Variable:|dims|dimension|out of (range|bounds)")
-_LACKING = re.compile(r"unsupported|not supported|malformed|compile time|unknown function", re.I)
 
 # Without generated quantities, for gradients or for values; with them; or with the density as the only one.
 Form = Literal["density", "values", "whole", "generated"]
@@ -280,7 +277,10 @@ class Program:
         try:
             return stan_model(source, data, self._sampler.seed or 1, tuple(options))
         except StanError as error:
-            raise StanError(self._explain(str(error), places)) from None
+            text = explained(
+                str(error), places, self.source, self.label, self._missing, self._sampler.version
+            )
+            raise StanError(text) from None
 
     def _rendered(self, setting: Setting | None, form: Form) -> tuple[str, list[str]]:
         if (setting, form) not in self._sources:
@@ -311,45 +311,3 @@ class Program:
             except StanError:
                 return None
         return value if 0 < value < np.inf else None
-
-    def lacking(self, message: str) -> str:
-        """stanli's complaint, at the line that it most likely means."""
-        text = " ".join(message.partition(" | in:")[0].split())[:300].rstrip(".")
-        words = re.findall(r"\w+", message)
-        called = [
-            t for i, t in enumerate(self.source[:-1]) if self.source[i + 1].text == "(" and t.text in words
-        ]
-        named = min(
-            (t for t in called if t.is_name and len(t.text) > 3),
-            key=lambda t: words.index(t.text),
-            default=None,
-        )
-        where = (
-            f"{named.place}: stanli cannot run this use of `{named.text}`"
-            if named
-            else f"stanli cannot run {self.label}"
-        )
-        return f"{where} ({text}). {USE_PYTHON}"
-
-    def _explain(self, message: str, places: list[str]) -> str:
-        line = re.search(r"(Semantic|Syntax) error in '[^']*', line (\d+)", message)
-        text = " ".join(re.split(r"-{20,}", message)[-1].split())[:400].rstrip(".")
-        if line is None:
-            if self._missing and not _LACKING.search(text):
-                return (
-                    f"{self.label} needs data {listing(self._missing)}, which was not given. "
-                    "Give it with --data."
-                )
-            if _ABOUT_DATA.search(text) and not _LACKING.search(text):
-                return f"Stan cannot set up {self.label} with this data: {text}. Give the fit's own data."
-            return self.lacking(message)
-        where = places[min(int(line[2]), len(places)) - 1] if places else self.label
-        if "without specifying a definition" in text:
-            return f"{where}: {text}. Functions in external C++ cannot be run here. {USE_PYTHON}"
-        if self._sampler.version and "odecheck" not in text:
-            release = ".".join(map(str, self._sampler.version[:2]))
-            return (
-                f"{where}: {text}. If Stan {release} ran this very program, odecheck lacks that rule. "
-                f"{USE_PYTHON}"
-            )
-        return f"{where}: {text}. Correct the program. If it needs a special build of Stan, write a model.py."

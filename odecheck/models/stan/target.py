@@ -19,6 +19,7 @@ from odecheck.models.quantities import Quantities, Stored, array_series
 from odecheck.models.refinement import BESIDE_REFINED, MATTERS
 from odecheck.models.stan import own_solver
 from odecheck.models.stan.calls import find_calls
+from odecheck.models.stan.complaints import lacking
 from odecheck.models.stan.describe import call_with, describe, main_call, solver_of
 from odecheck.models.stan.knobs import Knob, find_knobs
 from odecheck.models.stan.parameters import Parameters
@@ -112,7 +113,7 @@ class StanTarget(Target):
             points = self._parameters.points(self._few)
             refuse_edges(program, partial(_density_at, points))
         if warning := program.model().warning:
-            raise InputError(program.lacking(warning))
+            raise InputError(lacking(warning, program.source, program.label))
         self._note(
             f"{program.label} gives no density at the fit's draws. If this is the program and the data "
             "that were sampled, stanli cannot run it: write it as a model.py."
