@@ -87,7 +87,8 @@ def audit(
     solver, tol, rtol, atol, steps, step_size, max_steps
         The solver that the fit was sampled with. They override the model's.
     reference
-        The accurate solver: ``"auto"``, ``"dop853"``, ``"rodas5p"``, or most solvers that can be replayed.
+        The accurate solver: ``"auto"``, ``"taylor"``, ``"dop853"``, ``"rodas5p"``, or most solvers that can
+        be replayed.
     ladder
         The accuracies to solve at, loosest first. By default they tighten until nothing changes.
     baseline

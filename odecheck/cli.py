@@ -63,7 +63,7 @@ _inputs = _together(
     _option("--steps", "K", int, "Its fixed steps between output times."),
     _option("--step-size", "H", float, "Its fixed step."),
     _option("--max-steps", "N", int, "Its step limit."),
-    _option("--reference", "NAME", str, "The accurate solver: auto, dop853, rodas5p, ...", default="auto"),
+    _option("--reference", "NAME", str, "The accurate solver: auto, taylor, dop853, ...", default="auto"),
     _option("--ladder", "X,Y,...", str, "Fix the reference's accuracies, loosest first.", callback=_ladder),
     _option("--baseline", "NAME", str, "Force lp, log_likelihood or replay."),
     _option("--refine", "A,B,...", str, "What sets the accuracy of a model's own solver.", multiple=True),

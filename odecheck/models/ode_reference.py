@@ -16,7 +16,7 @@ from odecheck.models.target import TOLERANCES, Ladder
 from odecheck.models.user_code import calling
 from odecheck.solvers import catalogue, cvode, scans, tuning
 from odecheck.solvers.batch import Batch, Solution
-from odecheck.solvers.reference import COMPILED, LSODA, breakpoints
+from odecheck.solvers.reference import COMPILED, EXPLICIT, LSODA, breakpoints
 from odecheck.solvers.replay import is_fixed_step, obstacle, why_no_replay
 from odecheck.solvers.setting import Solver, like
 from odecheck.solvers.system import System
@@ -26,7 +26,7 @@ SCAN_POINTS = 2**17
 
 
 def reference_name(name: str) -> str:
-    if str(name).lower() in ("auto", "dop853", "rodas5p"):
+    if str(name).lower() in ("auto", *COMPILED):
         return name.lower()
     if not (known := catalogue.row(name)).engine or known.engine == "marching" or known.name == "pymc:ode":
         raise InputError(f"--reference {name} is not a solver that odecheck can run. Try auto or cvode:bdf.")
@@ -55,8 +55,9 @@ class OdeReference:
         self, labels: Sequence[str], typical: Sequence[Group], method: str, words: Words = DECLARED
     ) -> None:
         self._method, self._words = method, words
-        if not method.startswith("cvode:") and (blocked := obstacle(typical[0].system, method)):
-            raise InputError(f"--reference {method} cannot be used: {blocked}.")
+        for group in () if method.startswith("cvode:") else typical:
+            if blocked := obstacle(group.system, method):
+                raise InputError(f"--reference {method} cannot be used: {blocked}.")
         self._problems = [(group.system, group.batch.take(slice(8))) for group in typical]
         with calling("`rhs`", only_users=True):
             _estimate(self._problems if method == "auto" else ())
@@ -68,7 +69,7 @@ class OdeReference:
         self.ladder = Ladder(TOLERANCES, "tolerance", name)
         if is_fixed_step(method):
             self.ladder = Ladder([2**k for k in range(2, 15)], "steps", name, extrapolates=True)
-        self.fast = set(firsts) <= COMPILED
+        self.fast = set(firsts) <= set(COMPILED)
         self.hidden_switches = not all(group.system.located for group in typical)
         self.breakpoints = [found for found in map(_breakpoints, labels, typical) if found]
         self._untraced = [group.system.untraced for group in typical if group.system.program is None]
@@ -83,7 +84,7 @@ class OdeReference:
         def run(i: int, system: System, batch: Batch) -> Solution:
             reference = tuning.at_rung(system, batch, self._tuned[i], accuracy)
             other = tuning.independent(system, batch, reference)
-            explicit = reference.first(system) == "dop853"
+            explicit = reference.first(system) in EXPLICIT
             if len(self._tuned) > 5 and explicit and not system.located:
                 other = replace(other, method="cvode:bdf")  # so many short steps are too slow in Python
             tolerance = 1e-11 if self.ladder.extrapolates else max(min(accuracy, 1e-11), 1e-12)

@@ -66,7 +66,7 @@ class Solution:
     def failed(self) -> Array:
         return ~np.isnan(self.stopped)
 
-    def fill(self, rows: Array, other: "Solution") -> None:
+    def fill(self, rows: Array | slice, other: "Solution") -> None:
         self.y[..., rows], self.stopped[rows], self.work[rows] = other.y, other.stopped, other.work
         for method, solves in other.methods.items():
             self.methods[method] = self.methods.get(method, 0) + solves

@@ -9,7 +9,7 @@ from odecheck import limits
 from odecheck.arrays import Array
 from odecheck.solvers import cvode
 from odecheck.solvers.batch import Batch, Solution
-from odecheck.solvers.compiled import lanes
+from odecheck.solvers.compiled import lanes, taylor
 from odecheck.solvers.compiled.dop853 import dop853
 from odecheck.solvers.compiled.rodas import rodas, suits
 from odecheck.solvers.layers import layered
@@ -19,9 +19,9 @@ from odecheck.solvers.setting import Solver
 from odecheck.solvers.system import System
 from odecheck.solvers.timeline import integrate
 
-LSODA, RODAS = "scipy:LSODA", "rodas5p"
-_IN_LANES = {"dop853": dop853, RODAS: rodas}
-COMPILED = frozenset(_IN_LANES)
+TAYLOR, DOP853, RODAS, LSODA = "taylor", "dop853", "rodas5p", "scipy:LSODA"
+_IN_LANES = {TAYLOR: taylor.taylor, DOP853: dop853, RODAS: rodas}
+COMPILED, EXPLICIT = tuple(_IN_LANES), (TAYLOR, DOP853)
 
 
 def breakpoints(system: System, batch: Batch, *, centres: bool = False) -> Array:
@@ -46,20 +46,20 @@ class Reference:
     smallest: Array | None = None  # per state: the least size that it is seen at
     largest: Array | None = None
     max_step: float = np.inf
-    stiff: bool = False
+    start: str = TAYLOR  # the first of the compiled methods that is worth trying
     held: bool = False  # a state slides along a switch, so every solver needs layers
 
     def methods(self, system: System) -> list[str]:
         """What is tried on each draw, in order, until one finishes."""
-        if self.method == "dop853":
-            return ["dop853" if system.program is not None else "scipy:DOP853"]
+        if self.method in EXPLICIT:
+            return ["scipy:DOP853"] if system.program is None else [*EXPLICIT[EXPLICIT.index(self.method) :]]
         if self.method.startswith("cvode:") and cvode.unavailable():
             return [LSODA]
         if self.method != "auto":
             return [self.method]
         if system.program is None:
             return [LSODA]
-        return [RODAS, "cvode:bdf", LSODA] if self.stiff else ["dop853", RODAS, "cvode:bdf", LSODA]
+        return [*COMPILED[COMPILED.index(self.start) :], "cvode:bdf", LSODA]
 
     def atol(self, tolerance: float, n_states: int) -> Array:
         """In each state's own unit. One that decays away is followed further at each rung, not for ever."""
@@ -85,6 +85,8 @@ class Reference:
         return next(method for method in self.methods(system) if self._can_run(method, system))
 
     def _can_run(self, method: str, system: System) -> bool:
+        if method == TAYLOR:
+            return system.program is not None and system.located and taylor.suits(system.program)
         if method == RODAS:
             return system.program is not None and suits(system.program, system.n_states)
         return not (method.startswith("cvode:") and cvode.unavailable())
@@ -92,7 +94,7 @@ class Reference:
     def _run(self, method: str, system: System, batch: Batch, tolerance: float, breaks: Array) -> Solution:
         atol = self.atol(tolerance, system.n_states)
         forced = float((batch.end - batch.t0).max()) / self.max_step
-        if method != "dop853" and self.largest is not None and (self.held or method == RODAS):
+        if method not in EXPLICIT and self.largest is not None and (self.held or method == RODAS):
             system = layered(system, max(tolerance, 1e-13), tuple(self.largest.tolist()))
         if method in COMPILED and system.program is not None and self._can_run(method, system):
             stops = len(batch.times) + len(batch.events) + len(breaks)

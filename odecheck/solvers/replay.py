@@ -40,7 +40,7 @@ def obstacle(system: System, name: str) -> str | None:
     if name == "rodas5p":
         suited = system.program is not None and suits(system.program, system.n_states)
         return None if suited else "it takes only a traced right-hand side that is small or sparse"
-    if engine is None and name not in ("auto", "dop853"):
+    if engine is None and name not in ("auto", "taylor", "dop853"):
         return f"{name} cannot be replayed"
     if engine == "stan" and system.program is None:
         return f"Stan can only run a right-hand side that was traced ({system.untraced})"

@@ -108,24 +108,26 @@ def _plans(stops: _Stops) -> Iterator[_Plan]:
 
 def integrate(batch: Batch, stepper: Callable[[Batch], Stepper], name: str, breaks: Array | None) -> Solution:
     """Solve `batch`, restarting at its events and at `breaks` (break, draw)."""
-    n = len(batch)
-    solution = Solution(np.empty((len(batch.times), len(batch.y0), n)), np.full(n, np.nan), np.zeros(n))
-    for plan in _plans(_stops(batch, breaks)) if len(batch.times) else ():
-        part = batch.take(plan.rows)
-        running = stepper(part)
-        if (np.diff(plan.outputs, axis=0) > 0).all():
-            y = _run(part, running, plan, part.times)
-        else:
-            y = _run(part, running, plan, np.take_along_axis(part.times, plan.outputs, axis=0))
-            y = np.take_along_axis(y, np.argsort(plan.outputs, axis=0)[:, None], axis=0)
-        if isinstance(plan.rows, slice):
-            solution.y = y
-        else:
-            solution.y[..., plan.rows] = y
-        solution.stopped[plan.rows], solution.work[plan.rows] = running.stopped, running.work
+    n, plans = len(batch), list(_plans(_stops(batch, breaks))) if len(batch.times) else []
+    if len(plans) == 1:
+        solution = _follow(batch, stepper, plans[0])
+    else:
+        solution = Solution(np.empty((len(batch.times), len(batch.y0), n)), np.full(n, np.nan), np.zeros(n))
+        for plan in plans:
+            solution.fill(plan.rows, _follow(batch.take(plan.rows), stepper, plan))
     if finished := int(n - solution.failed.sum()):
         solution.methods[name] = finished
     return solution
+
+
+def _follow(batch: Batch, stepper: Callable[[Batch], Stepper], plan: _Plan) -> Solution:
+    running = stepper(batch)
+    if (np.diff(plan.outputs, axis=0) > 0).all():
+        y = _run(batch, running, plan, batch.times)
+    else:
+        y = _run(batch, running, plan, np.take_along_axis(batch.times, plan.outputs, axis=0))
+        y = np.take_along_axis(y, np.argsort(plan.outputs, axis=0)[:, None], axis=0)
+    return Solution(y, running.stopped, running.work)
 
 
 def _advance(stepper: Stepper, t: Array, y: Array, stops: Array, rate: Array | None) -> Array:

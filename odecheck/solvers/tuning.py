@@ -6,7 +6,7 @@ import numpy as np
 
 from odecheck.arrays import Array
 from odecheck.solvers.batch import Batch, Solution
-from odecheck.solvers.reference import COMPILED, LSODA, RODAS, Reference, breakpoints
+from odecheck.solvers.reference import COMPILED, DOP853, EXPLICIT, LSODA, RODAS, Reference, breakpoints
 from odecheck.solvers.replay import is_fixed_step
 from odecheck.solvers.system import System
 
@@ -81,7 +81,7 @@ def _faster_if_stiff(system: System, batch: Batch, reference: Reference, explici
     stops = (
         len(batch.times) + len(breakpoints(system, batch)) + (batch.end - batch.t0).max() / reference.max_step
     )
-    stiff = replace(reference, stiff=True)
+    stiff = replace(reference, start=RODAS)
     if reference.method != "auto" or not np.median(explicit.work) > 12 * (MANY_STEPS + 3 * stops):
         return False
     return (
@@ -102,22 +102,22 @@ def _scale(system: System, batch: Batch, reference: Reference) -> Reference:
         if solution.failed.sum() > failures:
             return previous  # some state cannot be resolved on its own scale
         failures = int(solution.failed.sum())
-        explicit = solution.methods.get("dop853", 0)
+        explicit = sum(solution.methods.get(method, 0) for method in EXPLICIT)
         smallest, largest = _sizes(batch, solution.y)
         unknown = np.isnan(largest) | _noise(system, batch, solution.y, largest)
         assert reference.smallest is not None and reference.largest is not None
         smallest = np.where(unknown, reference.smallest, smallest)
         largest = np.where(unknown, reference.largest, largest)
-        stiff = (
-            reference.stiff
-            or 2 * explicit < len(batch) - failures
-            or _faster_if_stiff(system, batch, reference, solution)
-        )
+        start = reference.start
+        if 2 * explicit < len(batch) - failures or _faster_if_stiff(system, batch, reference, solution):
+            start = RODAS
+        elif 2 * solution.methods.get(DOP853, 0) > explicit:
+            start = DOP853
         jumps = system.switches is not None and bool(system.switches.thresholds)
         held = reference.held or (jumps and explicit < len(batch))
         previous, reference = (
             reference,
-            replace(reference, smallest=smallest, largest=largest, stiff=stiff, held=held),
+            replace(reference, smallest=smallest, largest=largest, start=start, held=held),
         )
         if (reference.atol(TOLERANCE, 0) >= 0.1 * previous.atol(TOLERANCE, 0)).all():
             break
@@ -144,7 +144,7 @@ def independent(system: System, batch: Batch, reference: Reference) -> Reference
     method = "scipy:vode" if first in (LSODA, "scipy:odeint") else LSODA
     # Python is too slow for very many restarts.
     if first == RODAS or (
-        first == "dop853" and (reference.held or len(breakpoints(system, batch)) > MANY_STEPS)
+        first in EXPLICIT and (reference.held or len(breakpoints(system, batch)) > MANY_STEPS)
     ):
         method = "cvode:bdf"
     span = float((batch.end - batch.t0).max()) or 1.0

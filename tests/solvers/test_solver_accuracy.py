@@ -28,6 +28,7 @@ from odecheck.solvers.replay import obstacle, replay
 from odecheck.solvers.setting import Solver
 
 ADAPTIVE = [
+    "taylor",
     "dop853",
     *(f"cvode:{name}" for name in ("bdf", "adams")),
     *(f"stan:{name}" for name in ("rk45", "ckrk", "bdf", "adams")),
@@ -82,7 +83,7 @@ def test_error_follows_the_tolerance(method):
         assert solution.methods == {method: 2}
 
 
-@pytest.mark.parametrize("method", ["dop853", "cvode:bdf", "scipy:LSODA", "stan:rk45", "rk4"])
+@pytest.mark.parametrize("method", ["taylor", "dop853", "cvode:bdf", "scipy:LSODA", "stan:rk45", "rk4"])
 def test_times_may_be_unsorted_repeat_and_include_the_start(method):
     times = [3.0, -1.0, 0.5, 3.0, np.nextafter(0.5, 1), np.nextafter(-1, 0), [0.0, 2.0, -1.0]]
     batch = make_batch([2.0], [[0.3, 0.7, 1.0]], times, t0=-1.0)
@@ -135,7 +136,7 @@ def test_a_state_that_is_only_rounding_noise():
     batch = make_batch([1.0, 0.0], scatter([0.5], 8), [1.0, 5.0])
     solution = accurate(make_system(rhs, batch), batch, tolerance=1e-12)
     assert_allclose(solution.y[:, 0], np.exp(-batch.args * batch.times), rtol=1e-9)
-    assert solution.methods == {"dop853": 8}
+    assert solution.methods == {"taylor": 8}
 
 
 @pytest.fixture(scope="module")
@@ -158,7 +159,7 @@ def test_only_the_stiff_draws_move():
     system = make_system(lambda t, y, k: k * (np.sin(t) - y) + np.cos(t), batch)
     require(system, "cvode:bdf")
     solution = accurate(system, batch)
-    assert solution.methods == {"dop853": 3, "rodas5p": 1}
+    assert solution.methods == {"taylor": 3, "rodas5p": 1}
     assert_allclose(solution.y[:, 0], np.sin(batch.times), rtol=1e-7)
 
 
@@ -197,7 +198,7 @@ def test_a_slope_that_turns_nan_is_a_failure(method):
     assert np.isnan(solution.y[2, 0, 1])
 
 
-@pytest.mark.parametrize("method", ["dop853", "cvode:bdf", "stan:bdf", "rk4"])
+@pytest.mark.parametrize("method", ["taylor", "dop853", "cvode:bdf", "stan:bdf", "rk4"])
 def test_a_draw_does_not_depend_on_its_neighbours(method):
     n = 21
     when = np.r_[0.0, np.linspace(0.5, 12, n - 1)]

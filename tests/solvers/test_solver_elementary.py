@@ -1,6 +1,7 @@
 """exp, log, pow, sin and cos in vector lanes, against the C library in extended precision."""
 
 import ctypes
+from itertools import product
 
 import numpy as np
 import pytest
@@ -65,8 +66,7 @@ def test_infinities_nan_and_denormals(name):
     assert_array_equal(np.signbit(found[np.isinf(found)]), np.signbit(expected[np.isinf(found)]))
 
 
-@pytest.mark.parametrize("method", ["dop853", "rodas5p"])
-@pytest.mark.parametrize("pairs", [1, 14])
+@pytest.mark.parametrize(("method", "pairs"), [("taylor", 1), *product(["dop853", "rodas5p"], [1, 14])])
 def test_fixed_terms_and_states_that_only_accumulate(method, pairs):
     """y' = -k y and z' = a ** t + y ** b / k, for k = a ** b, have closed forms."""
 
@@ -77,7 +77,7 @@ def test_fixed_terms_and_states_that_only_accumulate(method, pairs):
     a, b = args = scatter([0.8, 6.0], 20, 0.05)  # on both sides of the largest small exponent
     batch = make_batch(np.c_[start, 0 * start].ravel(), args, [7.0])
     system = make_system(rhs, batch)
-    solution = Reference("auto", stiff=method == "rodas5p").solve(system, batch, 1e-11)
+    solution = Reference("auto", start=method).solve(system, batch, 1e-11)
     assert solution.methods == {method: 20}
     k, start = a**b, start[:, None]
     total = (a**7 - 1) / np.log(a) - start**b * np.expm1(-7 * k * b) / (b * k * k)

@@ -102,7 +102,7 @@ def test_thirty_doses(rhs):
     solution = accurate(make_system(rhs, batch), batch)
     exact = sum(infused(batch.times, k, day + lag, day + lag + 0.01, 100) for day in DAYS)
     assert_allclose(solution.y[:, 0], exact, rtol=1e-8)
-    assert solution.methods == {"dop853": 20}
+    assert solution.methods == {"taylor": 20}
 
 
 def test_a_draw_that_takes_a_path_the_trace_left_out():

@@ -178,7 +178,7 @@ def test_the_vector_kernel_and_stan_solve_it(name):
     system = make_system(TRACEABLE[name], BATCH)
     exact = by_scipy(TRACEABLE[name], BATCH, 1, cuts=np.arange(0, 6, 0.5))
     solution = accurate(system, BATCH)
-    assert solution.methods == {"dop853": 3}
+    assert solution.methods in ({"taylor": 3}, {"dop853": 3})
     assert_allclose(solution.y[..., 1], exact, rtol=1e-8)
     replayed = replay(system, BATCH, Solver("stan:rk45", tol=1e-10))
     assert_allclose(replayed.y[..., 1], exact, rtol=1e-5)

@@ -72,10 +72,10 @@ class _Kernel(Kernel):
         e.each(self.states, add)
         fifth, third = map(e.load, self._sums)
         mixed = op("add", fifth, op("mul", third, number(0.01)))
-        norm = op("sqrt", op("add", op("mul", mixed, number(self.states)), number(1e-300)))
+        norm = op("add", op("mul", mixed, number(self.states)), number(1e-300))
         # An estimate that overflowed must not pass for a small one.
-        error = op("add", op("div", fifth, norm), op("sub", norm, norm))
-        return error, op("div", number(0.9), op("sqrt", op("sqrt", op("sqrt", error))))
+        square = op("add", op("mul", fifth, op("div", fifth, norm)), op("sub", norm, norm))
+        return square, op("mul", e.inverse_root(square, 16), number(0.88))
 
 
 kernel = lru_cache(maxsize=256)(_Kernel)

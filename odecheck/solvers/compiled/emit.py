@@ -3,6 +3,7 @@
 import os
 import struct
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
@@ -90,6 +91,20 @@ class Emitter:
 
     def larger(self, a: str, b: str) -> str:
         return self.choose(self.compare("ogt", a, b), a, b)
+
+    def inverse_root(self, x: str, n: int) -> str:
+        """x ** (-1 / n) to within 7%, for n of 4 or more, from the bits alone. NaN counts as infinite."""
+        whole, one = f"<{self.lanes} x i64>", 1023 << 52
+        bits = self.value(f"bitcast {self.real} {x} to {whole}")
+        bits = self.value(f"lshr {whole} {bits}, splat (i64 32)")
+        bits = self.value(f"mul {whole} {bits}, splat (i64 {2**32 // n})")
+        bits = self.value(f"sub {whole} splat (i64 {one + one // n}), {bits}")
+        return self.value(f"bitcast {whole} {bits} to {self.real}")
+
+    def prefetch(self, address: str) -> None:
+        """For writing."""
+        self._declared.add("declare void @llvm.prefetch.p0(ptr, i32, i32, i32)")
+        self.line(f"call void @llvm.prefetch.p0(ptr {address}, i32 1, i32 3, i32 1)")
 
     def op(self, op: str, *args: str) -> str:
         """One operation of the graph."""
@@ -205,29 +220,40 @@ class Emitter:
         self._declared.add(f"{table} = private constant [{len(indices)} x i64] [{entries}]")
         self.each(len(indices), lambda i: body(self.value(f"load i64, ptr {self.at(table, i, 'i64')}")))
 
+    def evaluate(
+        self, code: Code, n_states: int, inputs: tuple[str, ...], known: dict[int, str]
+    ) -> Iterator[str]:
+        """The value of each node. `inputs` are t, and pointers to the states, arguments and constants."""
+        t, y, args, consts = inputs
+        values: list[str] = []
+        for index, (op, *own) in enumerate(code.nodes):
+            if index in known:
+                values.append(known[index])
+            elif op == "const":
+                values.append(self.scalar(consts, own[0]))
+            elif op == "table":
+                values.append(self.table(consts, own[0]))
+            elif op != "input":
+                values.append(self.op(op, *(values[a] for a in own)))
+            elif own[0] == 0:
+                values.append(t)
+            else:
+                base, index = (y, own[0] - 1) if own[0] <= n_states else (args, own[0] - 1 - n_states)
+                values.append(self.load(self.at(base, index)))
+            yield values[-1]
+
     def right_hand_side(self, code: Code, n_states: int, inline: bool, name: str = "rhs") -> None:
         """Define @name(t, y, args, consts, out)."""
         pointers = ", ".join(f"ptr noalias %{array}" for array in ("y", "args", "consts", "out"))
         trait = "alwaysinline" if inline else "noinline"
         self.line(f"define internal void @{name}({self.real} %t, {pointers}) {trait} {{")
-        values: list[str] = []
-        for node in code.nodes:
-            op, *args = node
-            if op == "const":
-                values.append(self.scalar("%consts", args[0]))
-            elif op == "table":
-                values.append(self.table("%consts", args[0]))
-            elif op != "input":
-                values.append(self.op(op, *(values[a] for a in args)))
-            elif args[0] == 0:
-                values.append("%t")
-            else:
-                base, index = (
-                    ("%y", args[0] - 1) if args[0] <= n_states else ("%args", args[0] - 1 - n_states)
-                )
-                values.append(self.load(self.at(base, index)))
-        for i, output in enumerate(code.outputs):
-            self.store(values[output], self.at("%out", i))
+        places = defaultdict(list)
+        for place, output in enumerate(code.outputs):
+            places[output].append(place)
+        # Each result is stored at once, as holding them all to the end would spill registers.
+        for index, value in enumerate(self.evaluate(code, n_states, ("%t", "%y", "%args", "%consts"), {})):
+            for place in places[index]:
+                self.store(value, self.at("%out", place))
         self.line("ret void\n}")
 
     def call_rhs(self, t: str, y: str, args: str, consts: str, out: str, name: str = "rhs") -> None:

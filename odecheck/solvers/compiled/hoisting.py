@@ -1,5 +1,6 @@
 """Take out of a right-hand side what stays the same throughout a solve."""
 
+from itertools import chain
 from typing import NamedTuple
 
 from odecheck.solvers.trace.graph import Code, Node, operands
@@ -40,7 +41,9 @@ def _part(nodes: list[Node], outputs: list[int], given: dict[int, Node]) -> Code
     for i in reversed(range(len(nodes))):
         if i in needed:
             needed.update(operands(given.get(i, nodes[i])))
-    place = {i: k for k, i in enumerate(sorted(needed))}
+    # An input is loaded at its first use, so that it does not take up a register before.
+    steps = ((*reads, i) for i in sorted(needed) if (reads := operands(given.get(i, nodes[i]))))
+    place = {i: k for k, i in enumerate(dict.fromkeys(chain(*steps, outputs)))}
     kept = (given.get(i, nodes[i]) for i in place)
     renumbered = ((node[0], *(place[a] for a in node[1:])) if operands(node) else node for node in kept)
     return Code(tuple(renumbered), tuple(place[output] for output in outputs))

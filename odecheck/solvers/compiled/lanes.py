@@ -23,11 +23,11 @@ from odecheck.solvers.trace.graph import FUNCTIONS, Code
 _KEPT = ("t", "h", "left", "next")  # from one call to the next
 _POINTERS = (*_KEPT, "y", "stops", "breaks", "args", "consts", "more", "rate", "atol", "out")
 _HAIR = 2.0**-44  # as in `timeline.inside`
+COSTLY = frozenset({*FUNCTIONS, *elementary.NAMES, "mod"} - {"log2_whole"})
 
 
 def cost(code: Code) -> int:
-    costly = {*FUNCTIONS, *elementary.NAMES, "mod"} - {"log2_whole"}
-    return sum(40 if node[0] in costly else 1 for node in code.nodes)
+    return sum(40 if node[0] in COSTLY else 1 for node in code.nodes)
 
 
 class Kernel(ABC):
@@ -37,12 +37,13 @@ class Kernel(ABC):
 
     def __init__(self, lanes: int, n_states: int, n_args: int, infused: bool) -> None:
         self.lanes, self.states, self.infused = lanes, n_states, infused
+        self.carried = n_states  # entries of `y` and `trial`; a method may keep more than the states there
         self.e = e = Emitter(lanes, "contract arcp")
         self._functions: dict[str, tuple[Hoisted, str]] = {}
         self.define()
         pointers = ", ".join(f"ptr noalias %{name}" for name in _POINTERS)
         e.line(f"define void @advance(i64 %n, i64 %k, i64 %own, double %rtol, double %hmax, {pointers}) {{")
-        self.y, self.trial, self.rate = (e.reserve(n_states) for _ in range(3))
+        self.y, self.trial, self.rate = e.reserve(self.carried), e.reserve(self.carried), e.reserve(n_states)
         self._args = e.reserve(n_args)
         self._held = {name: e.reserve(len(code.once.outputs)) for name, (code, _) in self._functions.items()}
         self._cells = {name: e.reserve() for name in (*_KEPT, "break", "low", "high")}
@@ -58,28 +59,47 @@ class Kernel(ABC):
     def define(self) -> None:
         """Write the functions that a step calls."""
 
-    @abstractmethod
-    def reserve(self) -> None: ...
+    def reserve(self) -> None:  # noqa: B027
+        """Set aside the memory that a step needs."""
+
+    def restart(self, t: str, lanes: str) -> None:  # noqa: B027
+        """These `lanes` are at their start, or have just passed a break."""
+
+    def reach(self, t: str) -> str:
+        """The longest step from `t`, for a method that can tell before it tries one."""
+        return self.e.number(np.inf)
 
     @abstractmethod
     def attempt(self, t: str, h: str) -> tuple[str, str]:
         """Step into `trial`. Returns the error over the tolerance, and the factor for the next step."""
 
-    def function(self, name: str, code: Code, consts: str, inline_up_to: int) -> None:
-        """Define one for `call`. It is written out at each call if its cost is no more than given."""
+    def hoist(self, name: str, code: Code, consts: str) -> Code:
+        """Have the fixed part of `code` computed once a solve. Returns the rest, for `evaluate`."""
         parts = hoisted(code, self.states)
         self._functions[name] = parts, consts
         self.e.right_hand_side(parts.once, self.states, False, f"{name}_once")
-        self.e.right_hand_side(parts.each, self.states, cost(parts.each) <= inline_up_to, name)
+        return parts.each
+
+    def evaluate(self, name: str, t: str, y: str, known: dict[int, str]) -> list[str]:
+        parts, consts = self._functions[name]
+        return list(self.e.evaluate(parts.each, self.states, (t, y, self._held[name], consts), known))
+
+    def function(self, name: str, code: Code, consts: str, inline_up_to: int) -> None:
+        """Define one for `call`. It is written out at each call if its cost is no more than given."""
+        each = self.hoist(name, code, consts)
+        self.e.right_hand_side(each, self.states, cost(each) <= inline_up_to, name)
 
     def call(self, name: str, t: str, y: str, out: str) -> None:
         self.e.call_rhs(t, y, self._held[name], self._functions[name][1], out, name)
 
+    def inside(self, t: str) -> str:
+        """Kept off the switches at either end."""
+        return self.e.smaller(self.e.larger(t, self._get("low")), self._get("high"))
+
     def time(self, t: str, h: str, node: float) -> str:
-        """Of a stage, kept off the switches at either end."""
+        """Of a stage."""
         e = self.e
-        time = e.op("add", t, e.op("mul", h, e.number(node))) if node else t
-        return e.smaller(e.larger(time, self._get("low")), self._get("high"))
+        return self.inside(e.op("add", t, e.op("mul", h, e.number(node))) if node else t)
 
     def combine(self, weights: Sequence[float] | Array, arrays: Sequence[str], i: str) -> str:
         e = self.e
@@ -87,12 +107,16 @@ class Kernel(ABC):
         terms = [e.op("mul", e.number(weight), e.load(e.at(array, i))) for weight, array in pairs if weight]
         return reduce(lambda a, b: e.op("add", a, b), terms)
 
+    def allowed(self, size: str, i: str) -> str:
+        """The tolerance of a state of that size."""
+        e = self.e
+        return e.op("add", e.scalar("%atol", i), e.op("mul", size, e.broadcast("%rtol")))
+
     def weight(self, scale: str, new: str, i: str) -> str:
         """`scale` over a state's tolerance; NaN if its `new` value overflowed."""
         e = self.e
         size = e.larger(e.op("abs", e.load(e.at(self.y, i))), e.op("abs", new))
-        allowed = e.op("add", e.scalar("%atol", i), e.op("mul", size, e.broadcast("%rtol")))
-        return e.op("add", e.op("div", scale, allowed), e.op("sub", new, new))
+        return e.op("add", e.op("div", scale, self.allowed(size, i)), e.op("sub", new, new))
 
     def _row(self, array: str, row: str = "0") -> str:
         """The address of these lanes in one row of an array whose last axis is the draw."""
@@ -123,6 +147,13 @@ class Kernel(ABC):
         self._set("next", e.op("sub", self._get("next"), e.number(1)))
         with e.loop("%k") as stop:
             end = e.load(self._row("%stops", stop))
+            base = e.value(f"mul i64 {stop}, {self.states}")
+
+            def output(i: str) -> str:
+                return self._row("%out", e.value(f"add i64 {base}, {i}"))
+
+            # The rows are far apart, so they are fetched while the steps are taken.
+            e.each(self.states, lambda i: e.prefetch(e.at(output(i), self.lanes - 1, "double")))
             e.line("br label %test\ntest:")
             with e.when(passed := e.compare("oge", self._get("t"), self._get("break"))):
                 self._pass_break(passed, last)
@@ -131,11 +162,9 @@ class Kernel(ABC):
             with e.when(active := e.both(short, e.compare("ogt", self._get("left"), e.number(0)))):
                 self._step(e.smaller(self._get("break"), end), active)
                 e.line(f"br label %test\n{e.name()}:")
-            base = e.value(f"mul i64 {stop}, {self.states}")
 
             def record(i: str) -> None:
-                value = e.choose(short, e.number(np.nan), e.load(e.at(self.y, i)))
-                e.store(value, self._row("%out", e.value(f"add i64 {base}, {i}")))
+                e.store(e.choose(short, e.number(np.nan), e.load(e.at(self.y, i))), output(i))
 
             e.each(self.states, record)
         for name in _KEPT:
@@ -163,12 +192,13 @@ class Kernel(ABC):
         hair = e.smaller(hair, e.op("mul", e.op("sub", end, t), e.number(0.25)))
         self._set("low", e.choose(passed, e.op("add", t, hair), self._get("low")))
         self._set("high", e.choose(passed, e.op("sub", end, hair), self._get("high")))
+        self.restart(t, passed)
 
     def _step(self, end: str, active: str) -> None:
         e = self.e
         op, number = e.op, e.number
         t, wanted = self._get("t"), e.smaller(self._get("h"), e.broadcast("%hmax"))
-        remaining = op("sub", end, t)
+        wanted, remaining = e.smaller(self.reach(t), wanted), op("sub", end, t)
         last = e.compare("oge", op("mul", wanted, number(1.01)), remaining)
         # Two even steps to a stop, not a full one and a sliver.
         h = e.choose(last, remaining, e.smaller(wanted, op("mul", remaining, number(0.5))))
@@ -179,7 +209,7 @@ class Kernel(ABC):
             state = e.at(self.y, i)
             e.store(e.choose(accepted, e.load(e.at(self.trial, i)), e.load(state)), state)
 
-        e.each(self.states, accept)
+        e.each(self.carried, accept)
         following = op("mul", h, e.smaller(e.larger(factor, number(0.2)), number(10)))  # NaN shrinks it
         cut_short = e.both(accepted, e.compare("olt", h, op("mul", wanted, number(0.1))))
         following = e.choose(cut_short, e.larger(following, wanted), following)

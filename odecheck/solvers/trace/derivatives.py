@@ -13,7 +13,7 @@ from odecheck.solvers.trace.symbols import Symbol, apply, node_of, select
 Pattern = tuple[tuple[int, int], ...]
 
 # From the result and the operands, the derivative in each operand.
-_PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
+PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "add": lambda f, a, b: (1, 1),
     "sub": lambda f, a, b: (1, -1),
     "mul": lambda f, a, b: (b, a),
@@ -66,9 +66,9 @@ def jacobian(program: Program, n_states: int) -> Jacobian | None:
             first = args[0] if op == "select" else args[0] < args[1] if op == "min" else args[1] < args[0]
             own = {i: select(first, inner[-2].get(i, 0.0), inner[-1].get(i, 0.0)) for i in inputs}
         elif inputs and not (op in LOGIC or op in COUNTS or op == "take"):
-            if op not in _PARTIALS:
+            if op not in PARTIALS:
                 return None
-            pairs = list(zip(_PARTIALS[op](Symbol(explorer, index), *args), inner, strict=True))
+            pairs = list(zip(PARTIALS[op](Symbol(explorer, index), *args), inner, strict=True))
             own = {i: sum(partial * each[i] for partial, each in pairs if i in each) for i in inputs}
         found[index] = {i: value for i, value in own.items() if node_of(explorer, value) != graph.zero}
     pattern = tuple((row, i - 1) for row, output in enumerate(outputs) for i in found[output] if i)

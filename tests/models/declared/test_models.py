@@ -74,7 +74,7 @@ class Rates:
 def test_arguments_of_any_structure_are_compiled(rhs, args):
     result = run(ode(rhs, args=args))
     np.testing.assert_allclose(result.solutions(), PLAIN, rtol=1e-6)
-    assert result.to_dict()["model"]["methods"] == {"dop853": 120}
+    assert result.to_dict()["model"]["methods"] == {"taylor": 120}
 
 
 @pytest.mark.parametrize("container", [list, np.array])
@@ -166,7 +166,7 @@ def test_stiff_draws_move_to_cvode_or_else_to_lsoda_with_a_note(missing, monkeyp
     given = ode(lambda t, y, r: [r * (y[1] - y[0]), -y[1]], y0=[1.0, 1.0], args=lambda p: (p.rate + 1,))
     model = Model(given, log_likelihood=lambda y, p: y, solver=Solver("scipy:odeint", tol=1e-9))
     result = odecheck.audit(fit(rate=(DIMS, rate)), model)
-    assert set(result.to_dict()["model"]["methods"]) == {"dop853", "scipy:LSODA" if missing else "cvode:bdf"}
+    assert set(result.to_dict()["model"]["methods"]) == {"taylor", "scipy:LSODA" if missing else "cvode:bdf"}
     assert any("CVODE is unavailable" in note for note in result.warnings) == bool(missing)
     r = rate[..., None] + 1
     exact = (r * np.exp(-TIMES) - np.exp(-r * TIMES)) / (r - 1)

@@ -142,7 +142,7 @@ def test_each_solve_is_replaced(name):
 @pytest.mark.parametrize("name", PULSED)
 def test_a_pulse_is_found(name):
     target = bound(model_of(lambda a, k: solved(PULSED[name], a, k, **LOOSE).ys))
-    assert target.ladder.reference == "dop853"
+    assert target.ladder.reference == "taylor"
     assert_exact(target, pulse=True, within=1e-4)
 
 
