@@ -102,9 +102,7 @@ def heyoka(lanes, problem, size):
     @cache
     def integrator(tol):
         equations = list(zip(states, slopes, strict=True))
-        return heyoka.taylor_adaptive_batch(
-            equations, np.zeros((n, lanes)), tol=tol, compact_mode=n > 10, fast_math=True
-        )
+        return heyoka.taylor_adaptive_batch(equations, np.zeros((n, lanes)), tol=tol, fast_math=True)
 
     def run(y0, p, grid, tol):
         taylor, y = integrator(tol), np.empty((len(y0), grid.shape[1] - 1, n))
@@ -121,8 +119,7 @@ def heyoka(lanes, problem, size):
 
 # name: (maker, solves to time at once)
 NON_STIFF = {
-    "heyoka, batches of 8": (partial(heyoka, 8), 3200),
-    "heyoka, batches of 32": (partial(heyoka, 32), 3200),
+    **{f"heyoka, batches of {lanes}": (partial(heyoka, lanes), 3200) for lanes in (4, 8, 16, 32)},
     "numbalsoda dop853": (partial(numbalsoda, "dop853"), 800),
     "diffrax Tsit5, jit and vmap": (partial(diffrax, "Tsit5"), 400),
     "diffrax Dopri8, jit and vmap": (partial(diffrax, "Dopri8"), 400),

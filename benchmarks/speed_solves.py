@@ -51,10 +51,13 @@ def _ours(problem, method, parameters):
 
 def _matched(solve, as_array, truth, size):
     """The solve at the loosest tolerance that is accurate enough, or None if none is."""
-    for tol in TOLERANCES:
-        if (np.abs(as_array(solve(tol))[: len(truth)] - truth) / size).max() <= ERROR:
-            return partial(solve, tol)
-    return None
+
+    def enough(tol):
+        return (np.abs(as_array(solve(tol))[: len(truth)] - truth) / size).max() <= ERROR
+
+    if not (rough := next(filter(enough, TOLERANCES), None)):
+        return None
+    return partial(solve, next(filter(enough, (rough * 10 ** (k / 8) for k in (3, 2, 1))), rough))
 
 
 def _by_turns(runs):
