@@ -1,30 +1,46 @@
 """Import one module of a library without the rest, which can take longer than an audit."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib import import_module, util
 from types import ModuleType
 from typing import Any
 
 
-class _Deferred(ModuleType):
-    """Stands in for a module of functions, which is imported when one of them is called."""
+class _Member:
+    """Stands in for a member of a module, which is imported when the member is used."""
 
+    def __init__(self, module: str, name: str) -> None:
+        self._real = lambda: getattr(import_module(module), name)
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        return self._real()(*args, **options)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._real(), name)
+
+
+class _Deferred(ModuleType):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
             raise AttributeError(name)
-        return lambda *args, **options: getattr(import_module(self.__name__), name)(*args, **options)
+        return _Member(self.__name__, name)
 
 
-def import_alone(name: str, unused: Sequence[str] = ()) -> Any:
+def import_alone(name: str, unused: Sequence[str] = (), instead: Mapping[str, Any] | None = None) -> Any:
     """The module, without its packages' `__init__` or the `unused` modules that it imports.
 
+    `instead` has equivalents, by full name, for the few members of those that it does use.
     The copy is private, so that whoever imports the library later gets all of it.
     """
     top, *inner = name.split(".")
     if top in sys.modules:
         return import_module(name)
     deferred = {other: _Deferred(other) for other in unused if other not in sys.modules}
+    for member, equivalent in (instead or {}).items():
+        module, _, short = member.rpartition(".")
+        if module in deferred:
+            setattr(deferred[module], short, equivalent)
     sys.modules.update(deferred)
     try:
         for depth in range(len(inner)):

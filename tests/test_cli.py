@@ -161,8 +161,14 @@ def test_a_plain_audit_loads_no_more_than_it_uses_and_leaves_arviz_whole(fixture
 import sys
 from odecheck.cli import run
 assert run(["audit", *{TMDD.split()}]) == 0
-assert not {{"matplotlib", "scipy.signal", "arviz_stats", "arviz_base", "jax", "pymc"}} & sys.modules.keys()
+unused = {{"matplotlib", "scipy.signal", "scipy.stats", "arviz_stats", "arviz_base", "jax", "pymc"}}
+assert not unused & sys.modules.keys()
 import arviz_base, arviz_stats.base, numpy, odecheck
+from odecheck.stats.arviz import array_stats as ours
+tied = numpy.random.default_rng(0).normal(size=(4, 100)).cumsum(axis=1).round()
+for name, options in (("rhat", {{}}), ("ess", {{}}), ("mcse", {{"method": "quantile", "prob": 0.3}})):
+    theirs = getattr(arviz_stats.base.array_stats, name)
+    assert getattr(ours, name)(tied, **options) == theirs(tied, **options)
 assert arviz_stats.loo and len(arviz_stats.base.array_stats.kde(numpy.arange(50.0))) == 3
 arviz_base.rcParams["stats.ci_prob"] = 0.5
 assert "eti50_lb" in odecheck.audit(*{TMDD.split()}).summary()

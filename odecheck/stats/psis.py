@@ -4,7 +4,7 @@ import warnings
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from odecheck.arrays import Array
 from odecheck.stats.arviz import array_stats
@@ -76,6 +76,7 @@ def tail_fit(log_ratio: Array, k_hat: float) -> tuple[Array, Array, Array]:
     length = max(1, int(min(flat.size / 5, 3 * np.sqrt(flat.size))))
     tail, cutoff = ratios[-length:], ratios[-length - 1]
     upper = 1 - (np.arange(length) + 0.5) / length
-    shape = stats.genpareto.isf(upper, k_hat) if np.isfinite(k_hat) else np.full(length, np.nan)
+    # The quantiles of a generalised Pareto distribution.
+    shape = -special.boxcox(upper, -k_hat) if np.isfinite(k_hat) else np.full(length, np.nan)
     # ArviZ returns no scale. The one that matches the medians is close, and is only drawn.
     return upper * length / flat.size, tail, cutoff + shape * np.median(tail - cutoff) / np.median(shape)

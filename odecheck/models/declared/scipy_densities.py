@@ -1,11 +1,11 @@
 """The common `scipy.stats` densities in terms of `lpdf`, so that a model that uses them is traced."""
 
+import sys
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from odecheck import lpdf
 from odecheck.solvers.trace.symbols import plain, wrap
@@ -30,8 +30,8 @@ _DISCRETE: dict[str, Callable[..., Any]] = {
 
 
 class _Distribution:
-    def __init__(self, name: str) -> None:
-        self._name, self._real = name, getattr(stats, name)
+    def __init__(self, name: str, real: Any) -> None:
+        self._name, self._real = name, real
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._real, name)
@@ -54,5 +54,10 @@ class _Distribution:
     logpmf = logpdf
 
 
-# By the identity of what they replace.
-REPLACED = {id(getattr(stats, name)): _Distribution(name) for name in (*_CONTINUOUS, *_DISCRETE)}
+def replacement(value: Any) -> Any:
+    """None for anything but these distributions, which no model has unless it imported them."""
+    if stats := sys.modules.get("scipy.stats"):
+        for name in (*_CONTINUOUS, *_DISCRETE):
+            if value is getattr(stats, name):
+                return _Distribution(name, value)
+    return None

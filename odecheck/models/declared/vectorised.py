@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from odecheck.arrays import Array, Draws
-from odecheck.models.declared.scipy_densities import REPLACED
+from odecheck.models.declared import scipy_densities
 from odecheck.models.draw import Draw, draw_at
-from odecheck.solvers.trace.functions import REPLACEMENTS
 from odecheck.solvers.trace.graph import ARGUMENT, Program
-from odecheck.solvers.trace.rebind import Rebinder
+from odecheck.solvers.trace.rebind import REPLACERS, Rebinder
 from odecheck.solvers.trace.tracer import MakeSymbols, agree, trace
 
 # (prepare, p, extra) -> (form, numbers). User functions go through `prepare` before they are called.
@@ -18,7 +17,7 @@ from odecheck.solvers.trace.tracer import MakeSymbols, agree, trace
 PerDraw = Callable[[Callable[[Any], Any], Draw, Any], tuple[Hashable, Any]]
 
 
-REPLACEMENTS.update(REPLACED)
+REPLACERS.append(scipy_densities.replacement)
 
 
 def as_written(function: Any) -> Any:

@@ -21,6 +21,8 @@ _CREATORS = {np.zeros, np.ones, np.empty, np.eye, np.identity, np.diag, np.zeros
 _CREATORS |= {np.empty_like, np.copy}
 _CONVERTERS = {np.array, np.asarray, np.asanyarray, np.ascontiguousarray}
 _BUILTINS = vars(builtins) | functions.BUILTINS | source.HELPERS
+# For libraries that are not imported here. Each gives a value's replacement, or None.
+REPLACERS: list[Callable[[Any], Any]] = []
 
 
 def _package(value: Any) -> str:
@@ -99,6 +101,9 @@ class Rebinder:
 
     def _convert(self, value: Any) -> Any:
         package = _package(value)
+        for replacer in REPLACERS if package in _LIBRARIES else ():
+            if (found := replacer(value)) is not None:
+                return found
         if isinstance(value, types.ModuleType):
             if value.__name__ in ("jax.numpy", "autograd.numpy"):
                 return _Module(np, self)
