@@ -174,7 +174,7 @@ def shares(work):
         ("TMDD, command, model.stan", tmdd, TMDD_STAN),
         ("100 subjects, command", population, POPULATION_PY),
     ):
-        run = command(fit.path, model, work, repeats=3 if model == TMDD_PY else 2)
+        run = command(fit.path, model, work, repeats=7 if fit is tmdd else 2)
         share = f"{run.cpu / fit.cpu:.1%}"
         yield label, f"{run.cpu:.2f}", f"{fit.cpu:.0f}", share, f"{run.megabytes:.0f}", run.verdict
 
@@ -185,7 +185,7 @@ def cores(work):
     yield "100 subjects", "wall, s", "CPU, s", "speed-up"
     for label, path in (("20,000 draws", larger),):
         # By turns, as a shared machine's speed drifts.
-        turns = [[command(path, POPULATION_PY, work, jobs, repeats=1) for jobs in (1, 2)] for _ in range(2)]
+        turns = [[command(path, POPULATION_PY, work, jobs, repeats=1) for jobs in (1, 2)] for _ in range(4)]
         one, two = (min(runs, key=lambda run: run.wall) for runs in zip(*turns, strict=True))
         for jobs, run in ((1, one), (2, two)):
             yield (
