@@ -83,6 +83,8 @@ def plan(fit: Fit, target: Target, fixed: Sequence[Any] | None) -> Plan:
         del accuracies[0]
     replayed = target.baselines.replayable and (ladder.extrapolates or ladder.listed)
     own = target.as_sampled(draws).log_density if replayed else 0.0
+    # With the fit's own values, the few draws also foresee whether the MAE will have settled.
+    saved = target.quantities.saved(fit, rows) if by_tolerance and target.quantities.stored else np.nan
     rungs: list[Rung] = []
     for accuracy in accuracies:
         start = time.perf_counter()
@@ -90,7 +92,9 @@ def plan(fit: Fit, target: Target, fixed: Sequence[Any] | None) -> Plan:
         seconds = (time.perf_counter() - start) * fit.size / len(rows)
         density = found.log_density
         with np.errstate(invalid="ignore"):
-            rung = Rung(accuracy, density, found.failed, np.full(1, np.nan), seconds, 0, density - own)
+            error = np.fmax.reduce(np.abs(found.values - saved), axis=0, initial=np.nan)
+            scale = float(np.fmax.reduce(np.abs(found.values), axis=None, initial=0.0))
+            rung = Rung(accuracy, density, found.failed, error, seconds, scale, density - own)
         if rungs:
             rung.change = change(rungs[-1].log_ratio, rung.log_ratio)
         rungs.append(rung)
