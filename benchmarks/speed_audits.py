@@ -23,6 +23,7 @@ TMDD_PY, TMDD_STAN = FIXTURES / "tmdd/model.py", FIXTURES / "tmdd/model.stan"
 POPULATION_PY = Path(speed_population.__file__)
 MAKE = runpy.run_path(str(FIXTURES / "make.py"))
 CHAINS = 4
+TMDD_LENGTH = {"warmup": 2000, "draws": 2000}
 
 # A child's peak memory starts at that of its parent, so a small process does the measuring.
 MEASURE = """
@@ -71,7 +72,7 @@ def _in_full(path, sample, *args, **options):
 
 
 def _sample_tmdd(path):
-    return _in_full(path, MAKE["sample_tmdd"], 0.02, warmup=2000, draws=2000)
+    return _in_full(path, MAKE["sample_tmdd"], 0.02, **TMDD_LENGTH)
 
 
 def _sample_torsten(program, path):
@@ -157,8 +158,26 @@ def command(fit, model, work, jobs=1, repeats=2, options=()):
     return Run(*np.min(runs, axis=0)[:3], json.loads(record.read_text())["verdict"])
 
 
+def _by_turns(fit, work):
+    """The CPU time of sampling TMDD, and the mean audit from each model.
+
+    A shared machine's speed drifts, so the audits run before, between and after the chains.
+    """
+    sampling, runs = 0.0, {TMDD_PY: [], TMDD_STAN: []}
+    for model in runs:
+        command(fit, model, work, repeats=1)  # for the bytecode
+    for seed in range(CHAINS + 1):
+        if seed:
+            sampling += best_cpu(partial(MAKE["sample_tmdd"], 0.02, chains=1, seed=seed, **TMDD_LENGTH), 1)
+        for model in [*runs] * 2:
+            runs[model].append(command(fit, model, work, repeats=1))
+    means = [Run(*np.mean([run[:3] for run in own], axis=0), own[0].verdict) for own in runs.values()]
+    return sampling, *means
+
+
 def shares(work):
     tmdd, population = sampled("tmdd", work), sampled("population", work)
+    sampling, from_python, from_stan = _by_turns(tmdd.path, work)
     yield "audit", "CPU, s", "sampling, s", "share", "peak MB", "verdict"
     tree, verdicts = xr.load_datatree(tmdd.path, engine="h5netcdf"), []
 
@@ -168,15 +187,14 @@ def shares(work):
     first, again = best_cpu(call, 1), best_cpu(call, 3)
     for name, cpu in (("first call", first), ("later calls", again)):
         label = f"TMDD, `odecheck.audit`, {name}"
-        yield label, f"{cpu:.2f}", f"{tmdd.cpu:.0f}", f"{cpu / tmdd.cpu:.1%}", "", verdicts[0]
-    for label, fit, model in (
-        ("TMDD, command, model.py", tmdd, TMDD_PY),
-        ("TMDD, command, model.stan", tmdd, TMDD_STAN),
-        ("100 subjects, command", population, POPULATION_PY),
+        yield label, f"{cpu:.2f}", f"{sampling:.0f}", f"{cpu / sampling:.1%}", "", verdicts[0]
+    for label, run, cpu in (
+        ("TMDD, command, model.py", from_python, sampling),
+        ("TMDD, command, model.stan", from_stan, sampling),
+        ("100 subjects, command", command(population.path, POPULATION_PY, work), population.cpu),
     ):
-        run = command(fit.path, model, work, repeats=7 if fit is tmdd else 2)
-        share = f"{run.cpu / fit.cpu:.1%}"
-        yield label, f"{run.cpu:.2f}", f"{fit.cpu:.0f}", share, f"{run.megabytes:.0f}", run.verdict
+        share = f"{run.cpu / cpu:.1%}"
+        yield label, f"{run.cpu:.2f}", f"{cpu:.0f}", share, f"{run.megabytes:.0f}", run.verdict
 
 
 def cores(work):
