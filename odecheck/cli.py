@@ -13,6 +13,7 @@ from typing import Any
 import click
 
 from odecheck.errors import InputError
+from odecheck.imports import put_off_unused
 from odecheck.version import __version__
 
 EXIT_STATUS = {"reliable": 0, "corrected": 0, "repaired": 0, "resample": 1, "inconclusive": 3}
@@ -122,6 +123,7 @@ def audit(paths: tuple[Path, ...], strict: bool, var_names: tuple[str, ...], **o
     \b
     Exit status: 0 reliable, corrected or repaired, 1 resample, 2 bad input, 3 inconclusive, 4 internal error.
     """
+    put_off_unused()
     from odecheck import api
     from odecheck.report import terminal
 

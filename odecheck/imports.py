@@ -1,4 +1,4 @@
-"""Import one module of a library without the rest, which can take longer than an audit."""
+"""Import no more of a library than is used, as the rest can take longer than an audit."""
 
 import sys
 from collections.abc import Mapping, Sequence
@@ -54,3 +54,20 @@ def import_alone(name: str, unused: Sequence[str] = (), instead: Mapping[str, An
         for other in [*deferred, *(n for n in list(sys.modules) if n.partition(".")[0] == top)]:
             del sys.modules[other]
     return import_module(name)
+
+
+class _Later(ModuleType):
+    def __getattr__(self, name: str) -> Any:
+        return getattr(import_module(self.__name__), name)
+
+
+def put_off_unused() -> None:
+    """For the command. Each of these still loads when something uses it."""
+    for name in ("numpy.f2py", "numpy.testing", "scipy.spatial"):  # SciPy's own imports reach for them
+        package, _, short = name.partition(".")
+        vars(import_module(package)).setdefault(short, _Later(name))
+    # xarray imports Dask to ask whether an array is Dask's, which none is until then.
+    import_module("xarray")
+    utils: Any = sys.modules.get("xarray.namedarray.utils")
+    if ask := getattr(utils, "is_dask_collection", None):
+        utils.is_dask_collection = lambda x: "dask" in sys.modules and ask(x)

@@ -162,7 +162,9 @@ import sys
 from odecheck.cli import run
 assert run(["audit", *{TMDD.split()}]) == 0
 unused = {{"matplotlib", "scipy.signal", "scipy.stats", "arviz_stats", "arviz_base", "jax", "pymc"}}
-assert not unused & sys.modules.keys()
+assert not {{*unused, "dask", "numpy.f2py", "odecheck.models.stan"}} & sys.modules.keys()
+from scipy import spatial
+assert spatial.distance.euclidean([0, 3], [4, 0]) == 5
 import arviz_base, arviz_stats.base, numpy, odecheck
 from odecheck.stats.arviz import array_stats as ours
 tied = numpy.random.default_rng(0).normal(size=(4, 100)).cumsum(axis=1).round()

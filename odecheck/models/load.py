@@ -18,7 +18,6 @@ from odecheck.models.declared.target import OdeTarget
 from odecheck.models.draw import Pilot
 from odecheck.models.ode_reference import reference_name
 from odecheck.models.ppl import load as ppl
-from odecheck.models.stan.load import load_stan
 from odecheck.models.target import PILOT_DRAWS, Target
 from odecheck.models.user_code import model_file
 from odecheck.solvers.setting import override
@@ -42,6 +41,8 @@ def load_target(model: Any, fit: Fit, data: Data, choices: Choices) -> Loaded:
     if path.suffix.lower() == ".py":
         with model_file(path, ppl.contained) as (defined, files):
             return _bind(defined, files, pilot, data, choices)
+    from odecheck.models.stan.load import load_stan  # which is many modules
+
     return Loaded(*load_stan(path, pilot, data, choices))
 
 
