@@ -6,6 +6,7 @@ import runpy
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -200,18 +201,24 @@ def shares(work):
 def cores(work):
     fit, larger = sampled("population", work).path, work / "population_larger.nc"
     _write_drawn(xr.load_datatree(fit, engine="h5netcdf"), 20_000, larger)
-    yield "100 subjects", "wall, s", "CPU, s", "speed-up"
-    for label, path in (("20,000 draws", larger),):
-        # By turns, as a shared machine's speed drifts.
-        turns = [[command(path, POPULATION_PY, work, jobs, repeats=1) for jobs in (1, 2)] for _ in range(4)]
-        one, two = (min(runs, key=lambda run: run.wall) for runs in zip(*turns, strict=True))
-        for jobs, run in ((1, one), (2, two)):
-            yield (
-                f"{label}, `--jobs {jobs}`",
-                f"{run.wall:.2f}",
-                f"{run.cpu:.2f}",
-                f"{one.wall / run.wall:.2f}x",
-            )
+    other = work / "other"
+    other.mkdir(exist_ok=True)
+    command(fit, POPULATION_PY, other, repeats=1)  # for the bytecode
+    audit = partial(command, larger, POPULATION_PY, repeats=1)
+
+    def two_audits():
+        """Virtual cores may share a real one. This shows how much the second adds at best."""
+        with ThreadPoolExecutor(2) as pool:
+            a, b = pool.map(audit, (work, other))
+        return (a.cpu + b.cpu) / 2, (a.wall + b.wall) / 4
+
+    # By turns, as a shared machine's speed drifts.
+    turns = [[audit(work)[:2], audit(work, jobs=2)[:2], two_audits()] for _ in range(5)]
+    means = np.mean(turns, axis=0)
+    yield "100 subjects, 20,000 draws", "wall, s", "CPU, s", "speed-up"
+    labels = "`--jobs 1`", "`--jobs 2`", "two audits at once with `--jobs 1`, for each"
+    for label, (cpu, wall) in zip(labels, means, strict=True):
+        yield label, f"{wall:.2f}", f"{cpu:.2f}", f"{means[0, 1] / wall:.2f}x"
 
 
 def draws(work):
