@@ -24,7 +24,7 @@ _EXP2 += [7.072585949269223e-09, 4.4549605981865186e-10]
 
 class _Writer:
     def __init__(self, e: "Emitter") -> None:
-        self._e, self._whole = e, f"<{e.lanes} x i64>"
+        self._e, self.bits = e, e.bits
 
     def _text(self, value: str | float) -> str:
         return value if isinstance(value, str) else self._e.number(value)
@@ -43,14 +43,6 @@ class _Writer:
 
     def choose(self, condition: str, yes: str | float, no: str | float) -> str:
         return self._e.choose(condition, self._text(yes), self._text(no))
-
-    def bits(self, x: str, *steps: tuple[str, int]) -> str:
-        """Integer operations on the bits of `x`."""
-        e = self._e
-        value = e.value(f"bitcast {e.real} {x} to {self._whole}")
-        for operation, operand in steps:
-            value = e.value(f"{operation} {self._whole} {value}, splat (i64 {operand})")
-        return e.value(f"bitcast {self._whole} {value} to {e.real}")
 
     def polynomial(self, x: str, coefficients: Sequence[float]) -> str:
         """In two halves, even and odd, which the processor works on at once."""

@@ -92,14 +92,18 @@ class Emitter:
     def larger(self, a: str, b: str) -> str:
         return self.choose(self.compare("ogt", a, b), a, b)
 
+    def bits(self, x: str, *steps: tuple[str, int]) -> str:
+        """Integer operations on the bits of `x`."""
+        whole = f"<{self.lanes} x i64>"
+        value = self.value(f"bitcast {self.real} {x} to {whole}")
+        for operation, operand in steps:
+            value = self.value(f"{operation} {whole} {value}, splat (i64 {operand})")
+        return self.value(f"bitcast {whole} {value} to {self.real}")
+
     def inverse_root(self, x: str, n: int) -> str:
         """x ** (-1 / n) to within 7%, for n of 4 or more, from the bits alone. NaN counts as infinite."""
-        whole, one = f"<{self.lanes} x i64>", 1023 << 52
-        bits = self.value(f"bitcast {self.real} {x} to {whole}")
-        bits = self.value(f"lshr {whole} {bits}, splat (i64 32)")
-        bits = self.value(f"mul {whole} {bits}, splat (i64 {2**32 // n})")
-        bits = self.value(f"sub {whole} splat (i64 {one + one // n}), {bits}")
-        return self.value(f"bitcast {whole} {bits} to {self.real}")
+        one = 1023 << 52
+        return self.bits(x, ("lshr", 32), ("mul", 2**32 // n), ("xor", -1), ("add", 1 + one + one // n))
 
     def prefetch(self, address: str) -> None:
         """For writing."""
@@ -238,8 +242,8 @@ class Emitter:
             elif own[0] == 0:
                 values.append(t)
             else:
-                base, index = (y, own[0] - 1) if own[0] <= n_states else (args, own[0] - 1 - n_states)
-                values.append(self.load(self.at(base, index)))
+                base, entry = (y, own[0] - 1) if own[0] <= n_states else (args, own[0] - 1 - n_states)
+                values.append(self.load(self.at(base, entry)))
             yield values[-1]
 
     def right_hand_side(self, code: Code, n_states: int, inline: bool, name: str = "rhs") -> None:

@@ -71,7 +71,7 @@ class Kernel(ABC):
 
     @abstractmethod
     def attempt(self, t: str, h: str) -> tuple[str, str]:
-        """Step into `trial`. Returns the error over the tolerance, and the factor for the next step."""
+        """Step into `trial`. Returns its error, which may be up to 1, and the factor for the next step."""
 
     def hoist(self, name: str, code: Code, consts: str) -> Code:
         """Have the fixed part of `code` computed once a solve. Returns the rest, for `evaluate`."""
